@@ -1,0 +1,1 @@
+"""The engine: active sets, the homotopy loop, certificates and implicit derivatives."""

@@ -1,0 +1,160 @@
+"""Small array operations that the engine shares."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+T = TypeVar("T")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def divide(numerator: Any, denominator: Array, otherwise: Any = 0) -> Array:
+    """A quotient that is `otherwise` where the denominator is zero."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
+
+
+def reduce(
+    sums: Sequence[Array] = (),
+    maxima: Sequence[Array] = (),
+    minima: Sequence[Array] = (),
+) -> tuple[Array, ...]:
+    """Several reductions of vectors of one length, in that order, with no derivatives.
+
+    On CPUs XLA compiles three kernels for each plain reduction, and one for all these.
+    """
+    operations = (
+        [lax.add] * len(sums) + [lax.max] * len(maxima) + [lax.min] * len(minima)
+    )
+    starts = [np.zeros((), v.dtype) for v in sums]
+    starts += [_extremes(v)[0] for v in maxima] + [_extremes(v)[1] for v in minima]
+
+    def combine(left: tuple, right: tuple) -> tuple:
+        return tuple(f(a, b) for f, a, b in zip(operations, left, right, strict=True))
+
+    operands = lax.stop_gradient((*sums, *maxima, *minima))
+    return lax.reduce(operands, tuple(starts), combine, (0,))
+
+
+def least(v: Float[Array, " n"], labels: Int[Array, " n"]) -> tuple[Array, Array]:
+    """The least entry that is not NaN, and its label; of several, the lowest label."""
+
+    def combine(a: tuple, b: tuple) -> tuple:
+        keep = (a[0] < b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return lax.select(keep, a[0], b[0]), lax.select(keep, a[1], b[1])
+
+    v = jnp.where(jnp.isnan(v), jnp.inf, v)
+    return lax.reduce(
+        (v, labels), (_extremes(v)[1], _extremes(labels)[1]), combine, (0,)
+    )
+
+
+def _extremes(v: Array) -> tuple[np.ndarray, np.ndarray]:
+    if jnp.issubdtype(v.dtype, jnp.floating):
+        low, high = -np.inf, np.inf
+    else:
+        low, high = np.iinfo(v.dtype).min, np.iinfo(v.dtype).max
+    return np.array(low, v.dtype), np.array(high, v.dtype)
+
+
+def norm(v: Float[Array, " n"]) -> Float[Array, ""]:
+    """The Euclidean norm, with no derivative.
+
+    Where the squares overflow or underflow, this is the largest entry instead.
+    """
+    squares, peak = reduce(sums=[v * v], maxima=[jnp.abs(v)])
+    return jnp.maximum(jnp.where(squares < jnp.inf, jnp.sqrt(squares), 0), peak)
+
+
+def largest(scores: Float[Array, " n"], size: int) -> Int[Array, " size"]:
+    """The positions of the `size` highest positive scores, padded with `n`."""
+    # Only float32 has a fast `top_k` on CPUs.
+    top, index = lax.top_k(scores.astype(jnp.float32), size)
+    return jnp.where(top > 0, index, scores.size)
+
+
+def positions(size: int) -> Int[Array, " size"]:
+    """`0, ..., size - 1`, in the integer type of all indices."""
+    return lax.iota(jnp.int32, size)
+
+
+def count(mask: Bool[Array, " n"]) -> Int[Array, ""]:
+    """The number of true entries."""
+    return jnp.sum(mask, dtype=jnp.int32)
+
+
+def gather(v: Float[Array, " n"], index: Int[Array, " k"]) -> Float[Array, " k"]:
+    """`v[index]`, where the index `n` marks an empty slot and reads zero."""
+    return jnp.where(index < v.size, entry(v, index), jnp.zeros((), v.dtype))
+
+
+def entry(v: Array, index: Int[Array, "..."]) -> Array:
+    """`v[index]`, with indices beyond the end clipped to it."""
+    return v.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def scatter(values: Float[Array, " k"], index: Int[Array, " k"], n: int) -> Array:
+    """The inverse of `gather`: a vector of length `n` that is zero off `index`."""
+    target = jnp.zeros(n, values.dtype).at[index]
+    return target.set(values, mode="drop", wrap_negative_indices=False)
+
+
+def pack(mask: Bool[Array, " n"], size: int) -> Int[Array, " size"]:
+    """The positions of the first `size` true entries, padded with `n`."""
+    # `jnp.nonzero` scans every entry, which is ten times slower in a batch than
+    # counting the bits of 32-entry words and bisecting inside one word.
+    n, wanted = mask.size, positions(size)
+    bits = jnp.pad(mask, (0, -n % 32)).reshape(-1, 32).astype(jnp.uint32)
+    words = jnp.sum(bits << lax.iota(jnp.uint32, 32)[None], axis=1, dtype=jnp.uint32)
+    counts = lax.population_count(words).astype(jnp.int32)
+    before = jnp.cumsum(counts) - counts
+    method = "compare_all" if n <= 4096 else "scan"
+    word = jnp.searchsorted(before, wanted, side="right", method=method) - 1
+    rank = (wanted - before[word]).astype(jnp.uint32)
+    bit = jnp.zeros(size, jnp.uint32)
+    for width in (16, 8, 4, 2, 1):
+        below = lax.population_count(words[word] << (32 - width - bit))
+        bit = jnp.where(below <= rank, bit + width, bit)
+    found = rank < counts[word].astype(jnp.uint32)
+    return jnp.where(found, 32 * word.astype(jnp.int32) + bit.astype(jnp.int32), n)
+
+
+def select(condition: Bool[Array, ""], a: T, b: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), a, b)
+
+
+def finite(tree: T) -> T:
+    """A pytree with zero in place of NaN and inf, in values and in derivatives."""
+
+    def clean(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.where(jnp.isfinite(leaf), leaf, 0)
+
+    return jax.tree.map(clean, tree)
+
+
+def crossing(start: Array, end: Array, radius: Float[Array, ""]) -> Float[Array, ""]:
+    """The odds `t / (1 - t)` at which `‖start + t (end - start)‖` falls to `radius`.
+
+    They are 0 if it starts within `radius`, and inf if it does not end within it.
+    """
+    unit = divide(1, norm(start))
+    start, end, radius = start * unit, end * unit, radius * unit
+    before, across, after = reduce(sums=[start * start, start * end, end * end])
+    before, across, after = before - radius**2, across - radius**2, radius**2 - after
+    # The positive root of `before + 2·across·odds - after·odds²`, with no cancellation.
+    root = jnp.sqrt(across**2 + before * after)
+    odds = jnp.where(across > 0, (across + root) / after, before / (root - across))
+    return jnp.where(before > 0, jnp.where(after > 0, odds, jnp.inf), 0)

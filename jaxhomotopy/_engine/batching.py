@@ -1,0 +1,133 @@
+"""What `jax.vmap` does to the solvers.
+
+Batching a loop directly makes every lane take as many steps as the slowest, and run
+both sides of every branch. That suits accelerators, where lanes run in parallel. On a
+CPU it is faster to do what the lanes share as matrix products, and the rest one lane
+at a time.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int
+
+from .arrays import count, pack
+from .capacity import require_memory
+
+T = TypeVar("T")
+
+
+class Lanes(NamedTuple):
+    """A batch of argument tuples. `batched` marks the leaves that have a lane axis."""
+
+    args: tuple[Any, ...]
+    batched: tuple[Any, ...]
+
+    @property
+    def varying(self) -> list[Array]:
+        """The leaves that have a lane axis."""
+        leaves = zip(jax.tree.leaves(self.args), self._flags, strict=True)
+        return [leaf for leaf, batched in leaves if batched]
+
+    @property
+    def size(self) -> int:
+        """The number of lanes."""
+        return self.varying[0].shape[0]
+
+    @property
+    def _flags(self) -> list[bool]:
+        return jax.tree.leaves(self.batched)
+
+    def shares(self, where: Callable[..., Any]) -> bool:
+        """Whether all lanes share the part of the arguments that `where` picks."""
+        return not any(jax.tree.leaves(where(*self.batched)))
+
+    def replaced(self, varying: list[Array]) -> "Lanes":
+        """The same shared leaves beside other varying ones."""
+        (leaves, tree), new = jax.tree.flatten(self.args), iter(varying)
+        leaves = [
+            next(new) if b else a for a, b in zip(leaves, self._flags, strict=True)
+        ]
+        return Lanes(jax.tree.unflatten(tree, leaves), self.batched)
+
+    def extended(self, *values: Any) -> "Lanes":
+        """Append arguments that have a lane axis."""
+        flags = jax.tree.map(lambda _: True, values)
+        return Lanes((*self.args, *values), (*self.batched, *flags))
+
+    def together(self, function: Callable[..., T]) -> T:
+        """Apply `function` to all lanes at once."""
+        return jax.vmap(lambda v: function(*self.replaced(v).args))(self.varying)
+
+    def in_turn(self, function: Callable[..., T]) -> T:
+        """Apply `function` to one lane after another."""
+        return lax.map(lambda v: function(*self.replaced(v).args), self.varying)
+
+    def in_chunks(self, function: Callable[["Lanes"], T], most: int) -> T:
+        """Apply a function of a batch to equal chunks of at most `most` lanes."""
+        chunks = math.ceil(self.size / max(most, 1))
+        if chunks == 1:
+            return function(self)
+        length = math.ceil(self.size / chunks)
+
+        def split(leaf: Array) -> Array:
+            padding = [(0, chunks * length - self.size)] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(leaf, padding, "edge").reshape(
+                chunks, length, *leaf.shape[1:]
+            )
+
+        def join(leaf: Array) -> Array:
+            return leaf.reshape(-1, *leaf.shape[2:])[: self.size]
+
+        pieces = [split(leaf) for leaf in self.varying]
+        return jax.tree.map(join, lax.map(lambda v: function(self.replaced(v)), pieces))
+
+    def redo(
+        self, function: Callable[..., T], results: T, which: Bool[Array, " b"]
+    ) -> T:
+        """Replace `results` by those of `function` in `which` lanes, one at a time."""
+        todo = pack(which, self.size)
+
+        def redo_one(i: Int[Array, ""], results: T) -> T:
+            lane = todo[i]
+            result = function(*self.replaced([v[lane] for v in self.varying]).args)
+            return jax.tree.map(lambda all, one: all.at[lane].set(one), results, result)
+
+        return lax.fori_loop(0, count(which), redo_one, results)
+
+
+def batchable(
+    function: Callable[..., T], on_cpu: Callable[[Lanes], T] | None = None
+) -> Callable[..., T]:
+    """`function`, which `vmap` turns into `on_cpu`, by default a loop over the lanes.
+
+    `function` must take all its arrays as arguments, and is not differentiable.
+    """
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
+        flags = tuple(batched)
+
+        def cpu(*args: Any) -> T:
+            lanes = Lanes(args, flags)
+            if on_cpu is None or size <= 1:
+                return lanes.in_turn(function)
+            return on_cpu(lanes)
+
+        def accelerator(*args: Any) -> T:
+            return Lanes(args, flags).together(function)
+
+        # An outer `vmap` loops over whole batches.
+        results = lax.platform_dependent(*args, cpu=batchable(cpu), default=accelerator)
+        leaves = jax.tree.leaves(results)
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        require_memory(size, "the batch size", "capacity", "max_steps")
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

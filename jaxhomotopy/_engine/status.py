@@ -1,0 +1,94 @@
+"""Why a solve ended, and how a failure is raised."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+T = TypeVar("T")
+
+
+class Status(eqx.Enumeration):
+    """Why a solve ended. `Status[status]` gives the cause and the remedy."""
+
+    # Checkpoints store a member's position, so new members go at the end.
+    success = ""
+    nonfinite_matrix = (
+        "The matrix (`A` or `G`) holds NaN or inf, or a column's squared norm "
+        "overflows. Remove or impute non-finite entries, or rescale the columns."
+    )
+    nonfinite_measurements = (
+        "The measurements (`y` or `c`) hold NaN or inf. Remove or impute them; to "
+        "leave a row out without changing shapes, set it to zero in both `A` and `y`."
+    )
+    invalid_lam = (
+        "`lam` (or `weights`, or `lam_min`) is negative or NaN. Pass values that are "
+        "at least 0; to learn them, optimise their logarithm."
+    )
+    invalid_l2 = "`l2` is negative, NaN or inf. Pass a finite value that is at least 0."
+    invalid_bound = (
+        "The bound (`sigma`, `radius` or the target of `lam_for`) is negative or NaN. "
+        "Pass a value that is at least 0."
+    )
+    invalid_gram = (
+        "`G` is not symmetric positive semi-definite. Pass `G = A.T @ A`, or call "
+        "`lasso` with `A` itself."
+    )
+    capacity_exceeded = (
+        "The solution needs more nonzeros than `capacity` allows. Raise `capacity`, "
+        "or raise `lam` for a sparser solution."
+    )
+    max_steps_reached = (
+        "The homotopy used up `max_steps` before it reached the solution. Raise "
+        "`max_steps`, or raise `lam` for a shorter path."
+    )
+    kkt_failed = (
+        "The result failed the KKT check: the problem is too ill-conditioned for this "
+        "precision. Use float64 (`jax.config.update('jax_enable_x64', True)`), raise "
+        "`lam`, add a small `l2`, or rescale the data."
+    )
+    infeasible = (
+        "No `x` brings the residual down to `sigma`. Raise `sigma` to at least the "
+        "norm of the least-squares residual. If `A` is nearly singular, float64 may "
+        "reach a smaller residual."
+    )
+    outside_path = (
+        "`lam` is NaN or lies below the end of the path. Trace the path further, with "
+        "a lower `lam_min` or a higher `max_nonzeros`."
+    )
+
+
+def first_failure(*checks: tuple[Bool[Array, ""], Any], otherwise: Any = None) -> Any:
+    """The status of the first `(holds, status)` pair whose condition does not hold."""
+    result = Status.success if otherwise is None else otherwise
+    for holds, status in reversed(checks):
+        result = Status.where(jnp.asarray(holds), result, status)
+    return result
+
+
+def raise_on_failure(result: T, status: Any, throw: bool) -> T:
+    """Return `result`, or raise the message of a failed `status` if `throw` is set."""
+    if not throw:
+        return result
+    if status.is_traced():
+        return _guarded(result, status)
+    codes = np.asarray(jax.tree.leaves(status)[0]).ravel()
+    if codes.any():
+        failed = jax.tree.map(lambda _: np.asarray(codes[codes != 0][0]), status)
+        raise eqx.EquinoxRuntimeError(Status[failed])
+    return result
+
+
+@jax.jit
+def _guarded(result: T, status: Any) -> T:
+    # XLA drops an error whose value is unused, as a primal often is under `grad`.
+    # Multiplying by the guarded value ties the tangents to the check as well.
+    one = status.error_if(jnp.ones((), bool), status != Status.success)
+    return jax.tree.map(lambda leaf: _tie(leaf, one), result)
+
+
+def _tie(leaf: Any, one: Bool[Array, ""]) -> Any:
+    return leaf & one if leaf.dtype == bool else leaf * one.astype(leaf.dtype)

@@ -1,0 +1,1 @@
+"""The problems that users pose, each a thin layer over the engine."""

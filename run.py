@@ -1,0 +1,63 @@
+"""Set up `.venv` with all that a task needs, and run it. Needs only Python 3.11+.
+
+python run.py quickstart    recover a photograph, and learn weights through the solver
+python run.py test          run the tests; further arguments go to pytest
+python run.py lint          run ruff and pyright
+python run.py docs          build the manual into site/
+python run.py benchmark     time the solvers beside their peers
+"""
+
+import hashlib
+import os
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent
+VENV = ROOT / ".venv"
+PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+# Each task's extras, and its commands as arguments to Python.
+TASKS = {
+    "quickstart": ("plot,wavelets", [["examples/quickstart.py"]]),
+    "test": ("test", [["-m", "pytest", "-n", "2", "--dist", "loadfile"]]),
+    "lint": (
+        "lint,examples",
+        [
+            ["-m", "ruff", "check"],
+            ["-m", "ruff", "format", "--check"],
+            ["-m", "pyright", "--pythonpath", str(PYTHON)],
+        ],
+    ),
+    "docs": ("docs,examples", [["-m", "mkdocs", "build", "--strict"]]),
+    "benchmark": ("benchmarks", [["benchmarks/compare.py"]]),
+}
+
+
+def python(*arguments: str) -> None:
+    """Run the environment's Python, and stop if it fails."""
+    if code := subprocess.call([PYTHON, *arguments], cwd=ROOT):
+        sys.exit(code)
+
+
+def install(extras: str) -> None:
+    """Install the package with `extras`, unless that has been done."""
+    wanted = (ROOT / "pyproject.toml").read_bytes() + extras.encode()
+    stamp = VENV / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
+    if not stamp.exists():
+        print(f"Installing jaxhomotopy[{extras}] into {VENV}", flush=True)
+        venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
+        python("-m", "pip", "install", "--quiet", "--editable", f".[{extras}]")
+        stamp.touch()
+
+
+if __name__ == "__main__":
+    if sys.version_info < (3, 11):  # noqa: UP036
+        sys.exit("jaxhomotopy needs Python 3.11 or later.")
+    if len(sys.argv) < 2 or sys.argv[1] not in TASKS:
+        sys.exit(__doc__)
+    extras, commands = TASKS[sys.argv[1]]
+    install(extras)
+    for command in commands:
+        python(*command, *sys.argv[2:])
