@@ -1,0 +1,33 @@
+"""The timer that all benchmarks share."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    """A call's result, its best time, and what its first call cost beyond that."""
+
+    result: Any
+    seconds: float
+    compile_seconds: float
+
+
+def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
+    """Call `function` once, then repeatedly for `budget` seconds and at least twice.
+
+    The best time counts, since a shared machine only ever adds to it.
+    """
+
+    def call() -> tuple[Any, float]:
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        return result, time.perf_counter() - start
+
+    result, first = call()
+    times = []
+    while len(times) < 2 or sum(times) < budget:
+        times.append(call()[1])
+    return Timing(result, min(times), max(first - min(times), 0))

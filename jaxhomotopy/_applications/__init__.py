@@ -1,0 +1,1 @@
+"""What is built on the solvers: learning, streaming and estimators."""

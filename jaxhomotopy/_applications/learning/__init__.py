@@ -1,0 +1,1 @@
+"""Tuning and training through the solver."""

@@ -1,0 +1,1 @@
+"""Updates: solutions that follow new signals, rows and weights."""

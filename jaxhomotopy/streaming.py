@@ -1,0 +1,1 @@
+"""The public `streaming` module."""
