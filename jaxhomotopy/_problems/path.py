@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -14,6 +15,7 @@ from .._engine.arrays import count, crossing, divide, positions, scatter
 from .._engine.implicit import slope, with_tangent
 from .._engine.status import Status, first_failure, raise_on_failure
 from .inputs import as_array, as_flag, cast
+from .summary import has_values, outline, span, summary
 
 
 class Family(eqx.Module):
@@ -134,6 +136,21 @@ class Path(eqx.Module):
         ((name, target),) = given.items()
         lam, status = _lam_for(self._single(), self._value(name, target), name)
         return raise_on_failure(lam, status, self._throw)
+
+    def __repr__(self) -> str:
+        if not has_values((self._knots, self.steps, self.kkt, self.status)):
+            return outline(self)
+        knots = jax.device_get(self._knots)
+        last = np.maximum(knots.count - 1, 0)[..., None]
+        end = np.take_along_axis(knots.lams, last, axis=-1)
+        nonzeros = np.take_along_axis(np.count_nonzero(knots.values, -1), last, axis=-1)
+        return summary(
+            self,
+            (),
+            knots=span(knots.count),
+            lam=f"{span(knots.lams[..., 0], '.4g')} to {span(end, '.4g')}",
+            final_nonzeros=span(nonzeros),
+        )
 
     def _value(self, name: str, value: Any) -> Array:
         return cast(as_array(name, value), self._knots.lams.dtype)

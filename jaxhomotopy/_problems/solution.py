@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._engine.arrays import divide
@@ -11,6 +12,7 @@ from .._engine.exact import Result
 from .._engine.implicit import attach
 from .._engine.problem import Problem
 from .._engine.status import Status
+from .summary import brief, has_values, outline, span, summary
 
 
 class Solution(eqx.Module):
@@ -42,6 +44,12 @@ class Solution(eqx.Module):
     def success(self) -> Bool[Array, ""]:
         """Whether `x` passed the KKT check on the original data."""
         return self.status == Status.success
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return outline(self)
+        nonzeros = np.count_nonzero(np.atleast_1d(self.x), axis=-1)
+        return summary(self, ("dual",), x=brief(self.x), nonzeros=span(nonzeros))
 
 
 def lasso_solution(

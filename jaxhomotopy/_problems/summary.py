@@ -1,0 +1,70 @@
+"""How results print: what a reader wants to know, on a line or two."""
+
+import dataclasses
+from collections import Counter
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.core
+import numpy as np
+
+from .._engine.status import Status
+
+
+def has_values(result: Any) -> bool:
+    """Whether every leaf is an array with values: not a tracer, a shape or an axis."""
+    leaves = jax.tree.leaves(result, is_leaf=lambda leaf: leaf is None)
+    return all(
+        eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
+    )
+
+
+def span(values: Any, style: str = "") -> str:
+    """A value, or the range of a batch of them."""
+    values = np.asarray(values)
+    if values.size == 0:
+        return "none"
+    least, most = format(values.min(), style), format(values.max(), style)
+    return least if least == most else f"{least}..{most}"
+
+
+def summary(result: Any, shown: tuple[str, ...], **facts: str) -> str:
+    """`result`'s status, then `facts`, then its public fields other than `shown`."""
+    codes = np.asarray(jax.tree.leaves(result.status)[0])
+    counts = Counter(members()[code] for code in np.sort(codes, axis=None))
+    if codes.ndim:
+        tally = (f"{count} {name}" for (name, _), count in counts.items())
+        parts = [f"batch={codes.shape}", *tally]
+    else:
+        parts = [name for name, _ in counts]
+    facts |= {"steps": span(result.steps), "kkt": span(result.kkt, ".1e")}
+    for field in dataclasses.fields(result):
+        if field.name not in (*shown, *facts, "status") and field.name[0] != "_":
+            facts[field.name] = brief(getattr(result, field.name))
+    parts += [f"{name}={fact}" for name, fact in facts.items()]
+    remedies = [message for _, message in counts if message]
+    return "\n  ".join([f"{type(result).__name__}({', '.join(parts)})", *remedies])
+
+
+def outline(result: Any) -> str:
+    """The shapes of `result`'s public fields, for when it has no values."""
+    names = (f.name for f in dataclasses.fields(result) if f.name[0] != "_")
+    parts = (f"{name}={eqx.tree_pformat(getattr(result, name))}" for name in names)
+    return f"{type(result).__name__}({', '.join(parts)})"
+
+
+def brief(value: Any) -> str:
+    """A scalar's value; otherwise its dtype and shape, as in `float32[3]`."""
+    if not eqx.is_array(value):
+        return eqx.tree_pformat(value)
+    if value.ndim == 0:
+        return format(value.item(), ".4g" if value.dtype.kind == "f" else "")
+    return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+
+
+def members() -> list[tuple[str, str]]:
+    """The name and the message of each `Status`, in the order of their codes."""
+    # Equinox has no public way to list an enumeration.
+    items = Status._name_to_item  # pyright: ignore[reportAttributeAccessIssue]
+    return [(name, Status[item]) for name, item in items.items()]
