@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
-from .arrays import count, pack
+from .arrays import count, entry, largest
 from .capacity import require_memory
 
 T = TypeVar("T")
@@ -91,14 +91,49 @@ class Lanes(NamedTuple):
         self, function: Callable[..., T], results: T, which: Bool[Array, " b"]
     ) -> T:
         """Replace `results` by those of `function` in `which` lanes, one at a time."""
-        todo = pack(which, self.size)
+        todo = largest(which, self.size)
 
         def redo_one(i: Int[Array, ""], results: T) -> T:
-            lane = todo[i]
-            result = function(*self.replaced([v[lane] for v in self.varying]).args)
-            return jax.tree.map(lambda all, one: all.at[lane].set(one), results, result)
+            lane = entry(todo, i)
+            return _put(results, lane, function(*self._at(lane).args))
 
         return lax.fori_loop(0, count(which), redo_one, results)
+
+    def redo_in_groups(
+        self,
+        function: Callable[["Lanes"], T],
+        results: T,
+        cost: Int[Array, " b"],
+        most: int,
+    ) -> T:
+        """Replace `results` where `cost` is positive, in groups of lanes of like cost."""
+        length = math.ceil(self.size / math.ceil(self.size / most))
+        todo = jnp.pad(
+            largest(cost, self.size),
+            (0, -self.size % length),
+            constant_values=self.size,
+        )
+        groups = todo.reshape(-1, length)
+
+        def redo_group(i: Int[Array, ""], results: T) -> T:
+            group = entry(groups, i)
+            # The last group is filled up with copies of a lane, which are then dropped.
+            lanes = self._at(jnp.where(group < self.size, group, group[0]))
+            return _put(results, group, function(lanes))
+
+        return lax.fori_loop(
+            0, (count(cost > 0) + length - 1) // length, redo_group, results
+        )
+
+    def _at(self, index: Int[Array, "..."]) -> "Lanes":
+        return self.replaced([entry(leaf, index) for leaf in self.varying])
+
+
+def _put(results: T, index: Int[Array, "..."], new: T) -> T:
+    def put(every: Array, some: Array) -> Array:
+        return every.at[index].set(some, mode="drop", wrap_negative_indices=False)
+
+    return jax.tree.map(put, results, new)
 
 
 def batchable(

@@ -16,7 +16,7 @@ from .status import Status, first_failure
 from .support import newton, promising_signs
 
 # How many Newton steps a guessed support gets before the homotopy takes over.
-_CORRECTIONS = 3
+CORRECTIONS = 3
 # A result that fails the KKT check is refactored and solved again, this often in all.
 _ATTEMPTS = 4
 
@@ -93,11 +93,13 @@ def solve_from(
     dual: Float[Array, " n"] | None,
     limits: Limits,
     guessed: bool = False,
+    steps: int | Int[Array, ""] = 0,
 ) -> Result:
     """Solve exactly, starting at `x` and, if it is known, at its `dual`.
 
     If `x` is a close guess, Newton steps on its support are tried first: they are the
-    homotopy's last step, without the factor that further steps would need.
+    homotopy's last step, without the factor that further steps would need. `steps`
+    is the number already taken.
     """
     blocks = (limits.blocks[:-1] or limits.blocks) if guessed else ()
     stages = (limits.as_fallback() if guessed else limits).stages
@@ -138,12 +140,12 @@ def solve_from(
 
     validity = problem.validate()
     valid, zero = validity == Status.success, jnp.zeros((), jnp.int32)
-    x = jnp.where(valid, _admissible(problem, x, limits.capacity), 0)
+    x = jnp.where(valid, admissible(problem, x, limits.capacity), 0)
     start = _Search(
-        _Run(x, zero, zero + PIVOTED, zero),
+        _Run(x, zero + steps, zero + PIVOTED, zero),
         jnp.zeros_like(x),
         jnp.full((), jnp.inf, x.dtype),
-        zero - _CORRECTIONS,
+        zero - CORRECTIONS,
         ~valid,
     )
     run, correlation, kkt, _, _ = lax.while_loop(lambda s: ~s.done, search, start)
@@ -155,7 +157,7 @@ def _ones(v: Array) -> Int[Array, " n"]:
     return (v != 0).astype(jnp.int32)
 
 
-def _admissible(problem: Problem, x: Array, capacity: int) -> Array:
+def admissible(problem: Problem, x: Array, capacity: int) -> Array:
     """`x` without what no solution holds, or zero if it is no use as a start."""
     weights, norms = problem.weights, problem.norms
     # Entries that dwarf the data would drown the residual in their round-off.

@@ -1,7 +1,9 @@
 """A cheap guess at the solution, for the exact solver to start from.
 
-The guess only decides how many homotopy steps remain. It is never returned, so it may
-use float32, a part of the columns and any heuristic.
+The guess only decides how much exact work remains. It is never returned, so it may use
+float32, a part of the columns and any heuristic. It comes from FISTA (Beck and
+Teboulle, "A fast iterative shrinkage-thresholding algorithm for linear inverse
+problems"), with restarts and a step size measured along the last move.
 """
 
 from collections.abc import Callable
@@ -11,129 +13,218 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import divide, reduce
-from .design import Dense
+from .arrays import divide, gather, largest, reduce, scatter
+from .batching import Lanes
+from .design import Dense, Gram
 from .problem import Problem
 
 # Weights below this share of the largest correlation leave shrinkage with a dense
 # iterate for thousands of steps. The path is then the faster way.
 _SMALLEST_WEIGHT = 5e-4
-# A guess is good once no column is out of balance by more than this share of the mean
-# weight, and is still worth starting from at the second figure.
-_SETTLED, _USEFUL = 3e-3, 0.3
 # The weights start high and fall by this factor each step, to keep the iterate sparse.
 _COOLING = 0.65
+# The imbalance, over a typical weight, at which a guess has most likely found the
+# support, and at which it is still a better start than zero.
+_SETTLED, _USEFUL = 0.01, 0.5
+# A batch stops at this imbalance, since a second Newton step is cheap there, and when
+# this share of it has settled, so that it never waits for its slowest problems.
+_SETTLED_IN_BATCH, _QUORUM = 0.1, 0.75
+# Past this many steps, the path from zero would have been cheaper.
+_MAX_STEPS = 500
 
 
-class Scaled(NamedTuple):
-    """A problem in float32, with unit Hessian diagonal and a unit `y`."""
+class _Model(NamedTuple):
+    """The problem in float32, with unit columns and a unit `y`."""
 
-    product: Callable[[Array], Array]
-    start: Float[Array, " n"]  # the correlation at zero
+    residual: Callable[[Array], Array]
+    correlate: Callable[[Array], Array]
     weights: Float[Array, " n"]
+    ridge: Float[Array, " n"]
     unit: Float[Array, ""]  # a typical weight
-    positive: bool
 
 
-class Iterate(NamedTuple):
-    """The state of accelerated shrinkage."""
-
+class _Iterate(NamedTuple):
     x: Float[Array, " n"]
     ahead: Float[Array, " n"]  # x, extrapolated
-    correlation: Float[Array, " n"]
-    correlation_ahead: Float[Array, " n"]
+    residual: Float[Array, " m"]
+    residual_ahead: Float[Array, " m"]
     curvature: Float[Array, ""]
-    age: Float[Array, ""]
-    heat: Float[Array, ""]
+    age: Float[Array, ""]  # steps since the last restart
+    heat: Float[Array, ""]  # the factor on the weights
     error: Float[Array, ""]
 
 
-def _begin(x: Array, correlation: Array, heat: Array, curvature: Array) -> Iterate:
-    zero = jnp.zeros_like(heat)
-    return Iterate(
-        x, x, correlation, correlation, curvature, zero, heat, zero + jnp.inf
+def predict(problem: Problem, x: Array | None = None) -> Float[Array, " n"]:
+    """Guess the solution, from `x` if given. Zero if no good guess is found."""
+    it, unit = _start(problem, x)
+    m, n = problem.design.shape
+    size = max(m, 128)
+    if isinstance(problem.design, Dense) and n >= 3 * size:
+        it = _on_working_sets(problem, it, unit, size)
+    else:
+        it, _ = _settle(problem, _model(problem, unit), it, jnp.int32(_MAX_STEPS))
+    return _guess(problem, it)
+
+
+def predict_batch(lanes: Lanes) -> Float[Array, "lanes n"]:
+    """`predict` for lanes that share their design, as matrix products."""
+
+    def step(problem: Problem, _: Array, it: _Iterate, unit: Array) -> _Iterate:
+        return _shrink(problem, _model(problem, unit), it, batched=True)
+
+    def unsettled(carry: tuple[_Iterate, Int[Array, ""]]) -> Bool[Array, ""]:
+        it, steps = carry
+        share = jnp.mean(it.error > _SETTLED_IN_BATCH)
+        return (share > 1 - _QUORUM) & (steps < _MAX_STEPS)
+
+    it, unit = lanes.together(_start)
+    it, _ = lax.while_loop(
+        unsettled,
+        lambda carry: (lanes.extended(carry[0], unit).together(step), carry[1] + 1),
+        (it, jnp.int32(0)),
     )
+    # A slow lane keeps its guess however rough: Newton steps may yet repair it.
+    it = it._replace(error=jnp.minimum(it.error, 0))
+    return lanes.extended(it).together(lambda problem, _, it: _guess(problem, it))
 
 
-def _shrink(problem: Scaled, it: Iterate) -> Iterate:
-    """One step of FISTA, with restarts and a step size taken from the last move."""
-    heat = jnp.maximum(it.heat * _COOLING, 1)
-    threshold = problem.weights * (heat / it.curvature)
-    moved = it.ahead + it.correlation_ahead / it.curvature
-    x = moved - jnp.clip(moved, -jnp.inf if problem.positive else -threshold, threshold)
-    correlation = problem.start - problem.product(x)
-    step = x - it.ahead
-    length, bend, progress = reduce(
-        sums=[
-            step * step,
-            step * (it.correlation_ahead - correlation),
-            step * (x - it.x),
-        ]
-    )
-    seen = divide(bend, length)
-    age = jnp.where(progress < 0, 0, it.age + 1)
-    momentum = age / (age + 3)
-    return Iterate(
-        x,
-        x + momentum * (x - it.x),
-        correlation,
-        correlation + momentum * (correlation - it.correlation),
-        jnp.maximum(0.9 * it.curvature, seen),
-        age,
-        heat,
-        jnp.where(heat > 1, jnp.inf, it.curvature * jnp.sqrt(length) / problem.unit),
-    )
+def _single(v: Array) -> Array:
+    return v.astype(jnp.float32)
 
 
-def _scaled(problem: Problem) -> tuple[Scaled, Float[Array, " n"], Array, Array]:
-    """The scaled problem, its column scales, the starting heat and whether to try."""
-    design, f32 = problem.design, jnp.float32
-    scales = divide(1, jnp.sqrt(problem.curvature))
-    start = divide(design.correlate(problem.target) * scales, problem.scale).astype(f32)
+def _model(problem: Problem, unit: Array, columns: Array | None = None) -> _Model:
+    """The model of all columns, or of some columns of a dense design."""
+    design, scales = problem.design, divide(1, problem.norms)
+    target = problem.target * divide(1, problem.scale)
     weights = jnp.where(scales > 0, problem.weights * scales / problem.scale, jnp.inf)
-    weights = weights.astype(f32)
-    pull = problem.pull(start)
+    if isinstance(design, Dense):
+        A = design.A
+        if columns is not None:
+            A = A.at[:, columns].get(mode="clip", wrap_negative_indices=False)
+            scales, weights = gather(scales, columns), gather(weights, columns)
+        A, y = _single(A * scales[None, :]), _single(target)
+        residual, correlate = lambda x: y - A @ x, lambda r: r @ A
+    else:
+        # A Gram matrix's residual has the columns' units, which could overflow.
+        rows = scales if isinstance(design, Gram) else 1
+
+        def residual(x: Array) -> Array:
+            return _single(
+                rows * (target - design.apply(x.astype(target.dtype) * scales))
+            )
+
+        def correlate(r: Array) -> Array:
+            if isinstance(design, Gram):
+                return r
+            return _single(design.correlate(r.astype(target.dtype)) * scales)
+
+    ridge = problem.l2 * scales**2
+    return _Model(residual, correlate, _single(weights), _single(ridge), unit)
+
+
+def _start(problem: Problem, x: Array | None) -> tuple[_Iterate, Float[Array, ""]]:
+    """The first iterate, which counts as settled if shrinkage is not worth trying."""
+    scales = divide(1, problem.norms * problem.scale)
+    pull = _single(problem.pull(problem.design.correlate(problem.target)) * scales)
+    weights = _single(problem.weights * scales)
     wanted = (pull > weights) & (weights > 0)
-    total, number, largest = reduce(
-        sums=[jnp.where(wanted, weights, 0), wanted.astype(f32)],
+    total, number, strongest = reduce(
+        sums=[jnp.where(wanted, weights, 0), _single(wanted)],
         maxima=[jnp.where(wanted, pull, 0)],
     )
     unit = divide(total, number)
-    worthwhile = unit > _SMALLEST_WEIGHT * largest
-
-    if isinstance(design, Dense):
-        A = (design.A * scales[None, :]).astype(f32)
-        ridge = (problem.l2 * scales**2).astype(f32)
-
-        def product(x: Array) -> Array:
-            return (A @ x) @ A + ridge * x
+    worthwhile = unit > _SMALLEST_WEIGHT * strongest
+    one, model = jnp.ones_like(unit), _model(problem, unit)
+    if x is None:
+        x, heat = jnp.zeros_like(pull), divide(strongest, unit)
+        rows = divide(1, problem.norms) if isinstance(problem.design, Gram) else 1
+        residual = _single(problem.target * rows * divide(1, problem.scale))
     else:
-
-        def product(x: Array) -> Array:
-            v = x.astype(scales.dtype) * scales
-            applied = design.correlate(design.apply(v)) + problem.l2 * v
-            return (applied * scales).astype(f32)
-
-    scaled = Scaled(product, start, weights, unit, problem.positive)
-    return scaled, scales, divide(largest, unit), worthwhile
+        x = _single(x * problem.norms * divide(1, problem.scale))
+        x, heat = jnp.where(worthwhile & jnp.isfinite(x), x, 0), one
+        residual = model.residual(x)
+    error = jnp.where(worthwhile, jnp.inf, 0 * one)
+    return _Iterate(x, x, residual, residual, one, 0 * one, heat, error), unit
 
 
-def _unscaled(problem: Problem, x: Array, scales: Array, useful: Array) -> Array:
-    return jnp.where(useful, x.astype(scales.dtype) * scales * problem.scale, 0)
+def _guess(problem: Problem, it: _Iterate) -> Float[Array, " n"]:
+    x = it.x.astype(problem.scale.dtype) * divide(problem.scale, problem.norms)
+    return jnp.where(it.error < _USEFUL, x, 0)
 
 
-def predict(problem: Problem) -> Float[Array, " n"]:
-    """Guess the solution of one problem, or return zero if no good guess is found."""
-    scaled, scales, heat, worthwhile = _scaled(problem)
-    zeros = jnp.zeros_like(scaled.start)
+def _shrink(
+    problem: Problem, model: _Model, it: _Iterate, batched: bool = False
+) -> _Iterate:
+    """One step of FISTA."""
+    heat, rate = jnp.maximum(it.heat * _COOLING, 1), 1 / it.curvature
+    threshold = model.weights * (heat * rate)
+    moved = it.ahead + model.correlate(it.residual_ahead) * rate
+    x = moved - jnp.clip(moved, -jnp.inf if problem.positive else -threshold, threshold)
+    x = jnp.where(it.error > 0, x / (1 + model.ridge * rate), it.x)
+    residual = model.residual(x)
 
-    def unsettled(carry: tuple[Iterate, Int[Array, ""]]) -> Bool[Array, ""]:
-        it, steps = carry
-        return worthwhile & (it.error > _SETTLED) & (steps < 400)
-
-    it, _ = lax.while_loop(
-        unsettled,
-        lambda carry: (_shrink(scaled, carry[0]), carry[1] + 1),
-        (_begin(zeros, scaled.start, heat, jnp.ones_like(heat)), jnp.int32(0)),
+    step, drop = x - it.ahead, it.residual_ahead - residual
+    terms = [step * step, step * (x - it.x)]
+    # One fused reduction compiles faster; plain ones are vectorised.
+    length, progress = map(jnp.sum, terms) if batched else reduce(sums=terms)
+    bend = (step if isinstance(problem.design, Gram) else drop) @ drop
+    age = jnp.where(progress < 0, 0, it.age + 1)
+    momentum = age / (age + 2)
+    error = jnp.where(heat > 1, jnp.inf, it.curvature * jnp.sqrt(length) / model.unit)
+    return _Iterate(
+        x,
+        x + momentum * (x - it.x),
+        residual,
+        residual + momentum * (residual - it.residual),
+        jnp.maximum(0.9 * it.curvature, divide(bend, length)),
+        age,
+        heat,
+        jnp.where(it.error > 0, error, 0),
     )
-    return _unscaled(problem, it.x, scales, it.error < _USEFUL)
+
+
+def _settle(
+    problem: Problem, model: _Model, it: _Iterate, budget: Int[Array, ""]
+) -> tuple[_Iterate, Int[Array, ""]]:
+    """Shrink until the iterate settles or the budget of steps is spent."""
+    return lax.while_loop(
+        lambda carry: (carry[0].error > _SETTLED) & (carry[1] > 0),
+        lambda carry: (_shrink(problem, model, carry[0]), carry[1] - 1),
+        (it, budget),
+    )
+
+
+def _on_working_sets(
+    problem: Problem, it: _Iterate, unit: Array, size: int
+) -> _Iterate:
+    """Shrink on the `size` most promising columns, chosen anew ever less often."""
+    scales, n = divide(1, problem.norms), problem.n
+
+    def scores(it: _Iterate) -> Float[Array, " n"]:
+        """Positive everywhere, above 1 beyond the bound, and highest on the support."""
+        correlation = problem.design.correlate(it.residual.astype(scales.dtype))
+        spare = (problem.pull(correlation) - problem.weights / problem.scale) * scales
+        return jnp.where(it.x != 0, jnp.inf, jnp.exp(_single(spare)))
+
+    def round_(carry: tuple) -> tuple:
+        it, score, budget = carry
+        columns = largest(score, size)
+        part = it._replace(
+            x=gather(it.x, columns),
+            ahead=gather(it.ahead, columns),
+            error=jnp.full_like(it.error, jnp.inf),
+        )
+        part, _ = _settle(problem, _model(problem, unit, columns), part, budget)
+        it = part._replace(
+            x=scatter(part.x, columns, n), ahead=scatter(part.ahead, columns, n)
+        )
+        score = scores(it)
+        (worst,) = reduce(maxima=[jnp.where(it.x == 0, score, 0)])
+        error = jnp.maximum(it.error, (worst - 1) / unit)
+        return it._replace(error=error), score, budget + budget // 2
+
+    return lax.while_loop(
+        lambda carry: (carry[0].error > _SETTLED) & (carry[2] < _MAX_STEPS // 2),
+        round_,
+        (it, scores(it), jnp.int32(10)),
+    )[0]

@@ -14,8 +14,13 @@ from .capacity import smallest
 from .design import Dense, Design, Gram
 from .problem import Point, Problem
 
-# The entries of the small matrices that one chunk of a batch may hold at once.
-CHUNK_ENTRIES = 2**20
+# Larger supports are factored one lane at a time, where LAPACK is already efficient.
+BATCH_SLOTS = 128
+
+
+def group_size(design: Design, slots: int) -> int:
+    """How many lanes to factor together, so that their matrices stay in the cache."""
+    return min(max(2**17 // (slots * slots + sum(design.shape)), 8), 128)
 
 
 def hessian_product(design: Design, l2: Array, v: Float[Array, " n"]) -> Array:
@@ -105,17 +110,26 @@ def solve_on_support(
     def many(lanes: Lanes) -> Array:
         if lanes.shares(lambda design, l2, support, _: (design, l2, support)):
             return lanes.together(one)  # a Jacobian: one factor serves every lane
-        slots = sizes[0]
-        if not lanes.shares(lambda design, *_: design) or slots > 128:
+        if not lanes.shares(lambda design, *_: design) or sizes[0] > BATCH_SLOTS:
             return lanes.in_turn(one)
-        blocks = shared_gram(lanes.args[0], lanes.size, slots)
+        blocks = shared_gram(lanes.args[0], lanes.size, sizes[0])
+        small = tuple(size for size in sizes if size <= BATCH_SLOTS)
 
-        def small(design: Design, l2: Array, support: Array, rhs: Array) -> tuple:
-            x = _solve_at(design, l2, pack(support, slots), rhs, blocks)
-            return x, count(support) > slots
+        def sized(
+            size: int, design: Design, l2: Array, support: Array, rhs: Array, _: Array
+        ) -> Array:
+            return _solve_at(design, l2, pack(support, size), rhs, blocks)
 
-        most = CHUNK_ENTRIES // (slots * slots + lanes.args[0].shape[1])
-        x, large = lanes.in_chunks(lambda chunk: chunk.together(small), most)
-        return lanes.redo(one, x, large) if len(sizes) > 1 else x
+        def group(lanes: Lanes) -> Array:
+            branches = [partial(lanes.together, partial(sized, size)) for size in small]
+            return lax.switch(smallest(small, jnp.max(lanes.args[-1])), branches)
+
+        slots, x = lanes.together(
+            lambda _, __, support, rhs: (count(support), jnp.zeros_like(rhs))
+        )
+        large = slots > small[-1]
+        slots, most = jnp.where(large, 0, slots), group_size(lanes.args[0], small[0])
+        x = lanes.extended(slots).redo_in_groups(group, x, slots, most)
+        return x if small == sizes else lanes.redo(one, x, large)
 
     return batchable(one, many)(design, l2, support, rhs)
