@@ -1,1 +1,5 @@
 """Tuning and training through the solver."""
+
+from .tuning import TuneResult, tune
+
+__all__ = ["TuneResult", "tune"]
