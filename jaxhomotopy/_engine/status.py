@@ -59,6 +59,31 @@ class Status(eqx.Enumeration):
         "`lam` is NaN or lies below the end of the path. Trace the path further, with "
         "a lower `lam_min` or a higher `max_nonzeros`."
     )
+    invalid_epsilon = "`epsilon` is zero, negative or NaN. Pass a positive value."
+    invalid_forget = (
+        "`forget` is not in (0, 1]. Pass 1 to keep every row at full weight."
+    )
+    invalid_rate = (
+        "`rate` is negative, NaN or inf. Pass a finite value that is at least 0."
+    )
+    nonfinite_row = (
+        "A row (`b` or `w`) holds NaN or inf, or its square overflows, so the update "
+        "was refused and the state is as it was. Skip the row, impute it or rescale it."
+    )
+    unknown_row = (
+        "The state does not hold the row to remove: it is empty, has no such row, or "
+        "its Gram matrix would become indefinite. The update was refused and the state "
+        "is as it was. Remove only rows that were added, with the same `b` and `w`."
+    )
+    buffer_full = (
+        "The buffer of rows is full, so the update was refused and the state is as it "
+        "was. Remove a row first, or build the state with a larger `buffer`."
+    )
+    precision_lost = (
+        "Rows that have been removed were so much larger than those that remain that "
+        "their round-off hides the rest, and the solution cannot be certified. Build a "
+        "new state from the current rows, use float64, or keep the rows with `buffer`."
+    )
 
 
 def first_failure(*checks: tuple[Bool[Array, ""], Any], otherwise: Any = None) -> Any:

@@ -1,0 +1,216 @@
+"""Solve one problem after another, carrying the factor between them.
+
+The carried factor only saves work. Each answer is checked on the data of its own
+problem, and one that falls short is solved again from a new factor. So the round-off
+of earlier updates never reaches a solution.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
+
+from .active_set import ActiveSet, factorize
+from .arrays import count, dot, gather, pack, positions
+from .batching import batchable
+from .capacity import Limits, smallest
+from .exact import Result, admissible, homotopy_from, solve_from
+from .homotopy import State, follow
+from .problem import Point, Problem
+from .status import Status
+
+T = TypeVar("T")
+
+# An update runs in a stage that leaves it this many empty slots.
+_SPARE_SLOTS = 8
+# Beyond this many rows, rank-one updates cost more than factoring again.
+_MOST_ROWS = 64
+
+
+class Factor(NamedTuple):
+    """The `index` and `factor` of an `ActiveSet`, and whether they can be used."""
+
+    columns: Int[Array, " k"]
+    matrix: Float[Array, "k k"]
+    usable: Bool[Array, ""]
+
+    @classmethod
+    def missing(cls, capacity: int, dtype: DTypeLike) -> "Factor":
+        """A stand-in that the next solve replaces."""
+        matrix = jnp.zeros((capacity, capacity), dtype)
+        return cls(jnp.zeros(capacity, jnp.int32), matrix, jnp.zeros((), bool))
+
+
+class Change(NamedTuple):
+    """`AᵀA` was multiplied by `decay`, and then gained `Σ weightsᵢ rowsᵢᵀ rowsᵢ`."""
+
+    rows: Float[Array, "q n"]
+    weights: Float[Array, " q"]
+    decay: Float[Array, ""]
+
+
+def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
+    """`function(value)` if `condition` holds, or else `value`. Not differentiable.
+
+    XLA copies the buffers that pass through a `cond`, but runs a loop in place.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (~carry[0], function(carry[1])),
+        (condition, value),
+    )[1]
+
+
+def start(problem: Problem, limits: Limits) -> tuple[Result, Factor]:
+    """Solve `problem` from zero, and factor its support. Gradients are stopped."""
+
+    def one(problem: Problem) -> tuple[Result, Factor]:
+        result = solve_from(problem, jnp.zeros_like(problem.norms), None, limits)
+        return result, _factored(problem, result, limits)
+
+    return batchable(one)(lax.stop_gradient(problem))
+
+
+def resume(
+    problem: Problem,
+    limits: Limits,
+    x: Float[Array, " n"],
+    dual: Float[Array, " n"],
+    factor: Factor,
+    change: Change | None = None,
+) -> tuple[Result, Factor]:
+    """Solve `problem` from the `x`, `dual` and `factor` of the one before it.
+
+    Their designs differ by `change`; anything else but `l2` may differ freely.
+    Gradients are stopped.
+    """
+    one = partial(_resume, limits=limits)
+    return batchable(one)(*lax.stop_gradient((problem, x, dual, factor, change)))
+
+
+def _resume(
+    problem: Problem,
+    x: Array,
+    dual: Array,
+    factor: Factor,
+    change: Change | None,
+    *,
+    limits: Limits,
+) -> tuple[Result, Factor]:
+    usable = factor.usable & (problem.validate() == Status.success)
+    usable &= jnp.all(admissible(problem, x, limits.capacity) == x)
+    if change is not None:
+        # The ridge term does not decay with the rows, which is a change of full rank.
+        usable &= (change.decay == 1) | (problem.l2 == 0)
+    used = jnp.where(factor.columns < problem.n, positions(limits.capacity) + 1, 0)
+    stage = smallest(limits.stages, jnp.max(used) + _SPARE_SLOTS)
+
+    nothing = jnp.zeros((), jnp.int32)
+    unsolved = Result(x, jnp.zeros_like(x), nothing, problem.scale, Status.kkt_failed)
+    found = unsolved, factor
+    if change is None or change.weights.size <= _MOST_ROWS:
+        for i, size in enumerate(limits.stages):
+            update = partial(_update, problem, limits, x, dual, change, size)
+            found = when(usable & (stage == i), update, found)
+    again = partial(_solve_again, problem, limits, x, dual)
+    return when(found[0].status != Status.success, again, found)
+
+
+def _update(
+    problem: Problem,
+    limits: Limits,
+    x: Array,
+    dual: Array,
+    change: Change | None,
+    size: int,
+    found: tuple[Result, Factor],
+) -> tuple[Result, Factor]:
+    """Follow the homotopy in the first `size` slots, with no factorisation."""
+    n, factor = problem.n, found[1]
+    index, matrix = factor.columns[:size], factor.matrix[:size, :size]
+    sound = jnp.ones((), bool)
+    if change is not None:
+        matrix, sound = _changed(problem, index, matrix, change)
+    slots = jnp.full(n, n, jnp.int32).at[index].set(positions(size), mode="drop")
+    active = ActiveSet(index, slots, problem.design.atoms(index), matrix)
+
+    point = _at(problem, active, x)
+    homotopy = homotopy_from(problem, point, dual)
+    max_steps = jnp.where(sound, limits.max_steps, 0)
+    state, _ = follow(problem, homotopy, State.start(point, active), max_steps)
+    active = state.active
+    point = _at(problem, active, active.refined(problem, state.point.x, state.signs))
+    kkt, converged = problem.check(point)
+
+    status = Status.where(sound & converged, Status.success, Status.kkt_failed)
+    factor = Factor(
+        lax.dynamic_update_slice(factor.columns, active.index, (0,)),
+        lax.dynamic_update_slice(factor.matrix, active.factor, (0, 0)),
+        # At a tie, an active column can end at exactly zero.
+        count(point.x != 0) == count(active.occupied),
+    )
+    return Result(point.x, point.correlation, state.steps, kkt, status), factor
+
+
+def _at(problem: Problem, active: ActiveSet, x: Array) -> Point:
+    """`problem.at(x)`, reading only the active columns."""
+    residual = problem.target - dot(gather(x, active.index), active.atoms)
+    return Point(x, residual, problem.design.correlate(residual) - problem.l2 * x)
+
+
+def _changed(
+    problem: Problem, index: Int[Array, " k"], matrix: Array, change: Change
+) -> tuple[Float[Array, "k k"], Bool[Array, ""]]:
+    """The factor after a change of rows, and whether it kept half of its digits.
+
+    With `u = Mb`, the inverse of `H + s·bbᵀ` is `Mᵀ(I + s·uuᵀ)⁻¹M`. The square root of
+    the middle term is `I - s·uuᵀ / (r + r²)`, where `r² = 1 + s·‖u‖²`.
+    """
+
+    def include(matrix: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        b, weight = row
+        u = dot(matrix, gather(b, index))
+        growth = 1 + weight * dot(u, u)
+        left = u * (weight / (jnp.sqrt(growth) + growth))
+        sound = (growth > problem.tol.pivot) & (growth * problem.tol.pivot < 1)
+        return matrix - left[:, None] * dot(u, matrix)[None, :], sound
+
+    matrix = matrix * lax.rsqrt(change.decay)
+    matrix, sound = lax.scan(include, matrix, (change.rows, change.weights))
+    return matrix, jnp.all(sound)
+
+
+def _solve_again(
+    problem: Problem, limits: Limits, x: Array, dual: Array, found: tuple[Result, Any]
+) -> tuple[Result, Factor]:
+    """Solve from `x` with a new factor and, should that fail too, from zero."""
+
+    def failing(carry: tuple[Result, Array]) -> Bool[Array, ""]:
+        return (carry[0].status != Status.success) & (carry[1] < 1 + jnp.any(x != 0))
+
+    def attempt(carry: tuple[Result, Array]) -> tuple[Result, Array]:
+        last, tries = carry
+        first, first_dual = (jnp.where(tries == 0, v, 0) for v in (x, dual))
+        result = solve_from(problem, first, first_dual, limits.as_fallback())
+        return result._replace(steps=last.steps + result.steps), tries + 1
+
+    result, _ = lax.while_loop(failing, attempt, (found[0], jnp.zeros((), jnp.int32)))
+    return result, _factored(problem, result, limits)
+
+
+def _factored(problem: Problem, result: Result, limits: Limits) -> Factor:
+    """The factor of a result's support, computed in the smallest stage that holds it."""
+    support = result.x != 0
+    index = pack(support, limits.capacity)
+
+    def factored(size: int) -> Factor:
+        active, dependent = factorize(problem, index[:size])
+        usable = (result.status == Status.success) & ~jnp.any(dependent)
+        matrix = jnp.where(usable, active.grown(limits.capacity).factor, 0)
+        return Factor(index, matrix, usable)
+
+    stage = smallest(limits.stages, count(support))
+    return lax.switch(stage, [partial(factored, size) for size in limits.stages])
