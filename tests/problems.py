@@ -4,6 +4,9 @@ Compilation dominates the run time of the tests. So generators return problems o
 most `SHAPE`, and `padded` brings them to exactly that with inert zeros.
 """
 
+from contextlib import contextmanager
+
+import jax.monitoring
 import numpy as np
 
 SHAPE = M, N = 24, 40
@@ -29,6 +32,22 @@ def violation(A, y, lam, x, l2=0.0, positive=False):
     unit = np.linalg.norm(A, axis=0) * np.linalg.norm(y)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(excess == 0, 0, excess / unit).max()
+
+
+@contextmanager
+def compilations():
+    """A list that gains an entry for each program that JAX compiles."""
+    compiled = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def largest_lam(A, y):
