@@ -1,0 +1,89 @@
+"""What the estimators share: scikit-learn's protocol, and the checks on their input."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
+from sklearn.utils import check_array, check_scalar
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .samples import Batch, Samples
+from .system import Fit, Options, System
+
+_FLOATS: Any = [np.float64, np.float32]
+
+
+class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+    """A linear model fitted by the homotopy solver."""
+
+    fit_intercept: bool
+    positive: bool
+    weights: Any
+    capacity: int | None
+    max_steps: int | None
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The predictions for the rows of `X`."""
+        check_is_fitted(self, "coef_")
+        X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
+        return X @ self.coef_.T + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _batch(
+        self, X: Any, y: Any, sample_weight: Any, reset: bool = True
+    ) -> tuple[Batch, np.dtype]:
+        """The checked samples, and the dtype in which to report their fit."""
+        options = {"accept_sparse": "csr", "multi_output": True, "y_numeric": True}
+        X, y = validate_data(self, X, y, reset=reset, dtype=_FLOATS, **options)
+        Y = check_array(y, dtype=_FLOATS[0], ensure_2d=False, input_name="y")
+        weight = _one_for_each("sample_weight", sample_weight, "sample", len(Y))
+        if np.isinf(weight).any():
+            raise ValueError("`sample_weight` holds inf. Pass finite weights.")
+        return Batch(X, Y.reshape(len(Y), -1), weight), X.dtype
+
+    def _system(self, samples: Samples, like: System | None = None) -> System:
+        if samples.total == 0:
+            raise ValueError(
+                "`sample_weight` is zero for every training sample. Give at least one "
+                "of them, in each fold, a positive weight."
+            )
+        for name in ("fit_intercept", "positive"):
+            check_scalar(getattr(self, name), name, (bool, np.bool_))
+        options = Options(bool(self.positive), self.capacity, self.max_steps)
+        weights = _one_for_each("weights", self.weights, "feature", samples.n)
+        return System.of(samples, self.fit_intercept, options, weights, like)
+
+    def _report(self, fit: Fit, dtype: np.dtype) -> None:
+        coef, intercept = fit.coef.astype(dtype), fit.intercept.astype(dtype)
+        if len(coef) == 1:
+            self.coef_, self.intercept_ = coef[0], intercept[0]
+            self.n_iter_ = int(fit.steps[0])
+        else:
+            self.coef_, self.intercept_, self.n_iter_ = coef, intercept, fit.steps
+
+
+def number(name: str, value: Any, most: float = np.inf) -> float:
+    """A finite real parameter from 0 to `most`."""
+    check_scalar(value, name, Real, min_val=0, max_val=most)
+    if not np.isfinite(value):
+        raise ValueError(f"`{name}` must be finite, but it is {value}.")
+    return float(value)
+
+
+def _one_for_each(name: str, value: Any, item: str, size: int) -> np.ndarray:
+    weights = np.asarray(1 if value is None else value, float)
+    if weights.shape not in ((), (size,)):
+        raise ValueError(
+            f"`{name}` must have one entry for each {item}, shape ({size},), but its "
+            f"shape is {weights.shape}."
+        )
+    if not (weights >= 0).all():
+        raise ValueError(
+            f"`{name}` is negative or NaN. Pass values that are at least 0."
+        )
+    return np.broadcast_to(weights, size)
