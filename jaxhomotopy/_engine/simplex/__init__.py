@@ -1,0 +1,1 @@
+"""The primal-dual pivoting that the Dantzig selector and ℓ1 decoding share."""

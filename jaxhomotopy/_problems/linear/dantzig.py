@@ -1,0 +1,110 @@
+"""The Dantzig selector at one value of `lam`."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._engine.arrays import dot, finite
+from ..._engine.batching import batchable
+from ..._engine.capacity import Limits
+from ..._engine.simplex.program import Selector
+from ..._engine.simplex.solve import attach, solve
+from ..._engine.status import Status, raise_on_failure
+from ..inputs import as_flag, as_weights
+from ..solution import Solution
+from .data import System, as_dense, pivot_limits, resized, start_vector
+from .solutions import DantzigSolution
+
+
+def dantzig(
+    A: ArrayLike,
+    y: ArrayLike,
+    lam: ArrayLike,
+    *,
+    init: ArrayLike | Solution | None = None,
+    capacity: int | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+) -> DantzigSolution:
+    r"""Solve the Dantzig selector exactly.
+
+    $$\min_x\; \|x\|_1 \quad\text{subject to}\quad |a_i^\top (y - Ax)| \le \lambda_i$$
+
+    The solution and its dual are differentiable in `A`, `y` and `lam`. The method is
+    the primal-dual homotopy of Asif and Romberg, "Dynamic updating for ℓ1 minimization".
+
+    Args:
+        A: An m×n matrix, with columns `aᵢ`.
+        y: The m measurements.
+        lam: A scalar, or one bound for each column. 0 makes the residual orthogonal to
+            a column, and inf excludes it.
+        init: A warm start: the solution of a related problem with the same columns, or
+            any vector. `y`, `lam` and the rows may all have changed.
+        capacity: The most nonzeros held at once. By default `min(m, n)`, up to 4096.
+        max_steps: The most homotopy steps. By default `50 * capacity + 200`.
+        throw: Whether a failure raises. If not, it is reported in `status`, and that
+            problem's derivatives are zero.
+
+    Returns:
+        The solution, its dual and its certificate.
+
+    Example:
+        ```python
+        import jaxhomotopy as jh
+
+        solution = jh.dantzig([[1.0, 0.0], [0.0, 1.0]], [3.0, 0.5], 1.0)
+        print(solution.x)  # [2. 0.]
+        ```
+    """
+    A, y = as_dense(A, y)
+    n, dtype = A.shape[1], A.dtype
+    x = start_vector(init, A)
+    if isinstance(init, DantzigSolution):
+        signs = resized("init.basis", init.basis, 2 * n, jnp.int8)
+    elif x is None:
+        signs = jnp.zeros(2 * n, jnp.int8)
+    else:  # as for the lasso, guess that the nonzeros' own constraints are tight
+        signs = jnp.tile(jnp.sign(finite(x)), 2).astype(jnp.int8)
+    sizes = pivot_limits(A, capacity, max_steps, 50)
+    solution = _dantzig(A, y, as_weights("lam", lam, n, dtype), signs, sizes)
+    return raise_on_failure(solution, solution.status, as_flag("throw", throw))
+
+
+def selector(system: System, lam: Float[Array, " n"]) -> Selector:
+    """The scaled program, whose `x` is in units of `system.scales * system.unit`."""
+    bounds = finite(lam) * (system.scales / system.unit)
+    # No correlation of a solution comes near this bound, which keeps widths finite.
+    bounds = jnp.minimum(bounds, 1 / jnp.finfo(bounds.dtype).eps ** 2)
+    b = dot(system.y / system.unit, system.A)
+    return Selector(system.A.T, b, jnp.concatenate([_costs(system), bounds]))
+
+
+def _costs(system: System) -> Float[Array, " n"]:
+    return system.scales / _dearest(system)
+
+
+def _dearest(system: System) -> Float[Array, ""]:
+    largest = jnp.max(system.scales)
+    return jnp.where(largest > 0, largest, 1)
+
+
+@partial(jax.jit, static_argnames="sizes")
+def _dantzig(
+    A: Array, y: Array, lam: Array, signs: Array, sizes: Limits
+) -> DantzigSolution:
+    system, n = System.of(A, y, lam, jnp.isinf(lam)), A.shape[1]
+    program = selector(system, lam)
+    signs = jnp.where(jnp.tile(system.scales > 0, 2), signs, 0).astype(A.dtype)
+    vertex = batchable(partial(solve, limits=sizes))(
+        lax.stop_gradient(program), signs, None
+    )
+    kkt, status = system.verdict(vertex.kkt, vertex.status)
+    solved = status == Status.success
+    point = attach(program, finite(vertex.point), vertex.signs, solved, sizes.capacity)
+    x = point.primal[:n] * (system.scales * system.unit)
+    dual = point.dual[n:] * (system.scales * _dearest(system))
+    basis = vertex.signs.astype(jnp.int8)
+    return DantzigSolution(x, dual, vertex.steps, kkt, status, basis)

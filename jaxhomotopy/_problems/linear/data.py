@@ -1,0 +1,100 @@
+"""The checks and the scaling that the linear programs and the decoders share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._engine.arrays import divide, finite, norm
+from ..._engine.capacity import Limits, limits
+from ..._engine.design import Dense
+from ..._engine.status import Status, first_failure
+from ..inputs import as_array, as_system, as_vector, cast
+from ..solution import Solution
+
+
+def as_dense(A: Any, y: Any) -> tuple[Array, Array]:
+    """A dense system. One with no rows gets an inert row, to spare the engine empty arrays."""
+    A, y = as_system(A, y)
+    if A.shape[0] == 0:
+        return jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
+    return A, y
+
+
+def pivot_limits(
+    A: Array, capacity: int | None, max_steps: int | None, per_slot: int, extra: int = 0
+) -> Limits:
+    """The static sizes, allowing by default `per_slot * capacity + extra + 200` steps."""
+    shape = max(A.shape[0], 1), A.shape[1]
+    if max_steps is None:
+        max_steps = per_slot * limits(shape, A.dtype, capacity).capacity + extra + 200
+    return limits(shape, A.dtype, capacity, max_steps)
+
+
+def start_vector(init: Any, A: Array) -> Array | None:
+    """The `x` of a warm start, which is a solution or a vector."""
+    x = init.x if isinstance(init, Solution) else init
+    return None if x is None else as_vector("init", x, A.shape[1], A.dtype)
+
+
+def resized(name: str, value: Any, size: int, dtype: Any, fill: int = 0) -> Array:
+    """A vector of an earlier solution, cut or padded to the rows that there are now."""
+    value = as_array(name, value)
+    if value.ndim != 1:
+        raise ValueError(
+            f"`{name}` must be a vector, but its shape is {value.shape}. To start a batch "
+            "from a batch of solutions, pass `init` through `jax.vmap` too."
+        )
+    value = cast(value, dtype)
+    if value.size == size:
+        return value
+    value = value[:size]
+    return jnp.pad(value, (0, size - value.size), constant_values=fill)
+
+
+class System(NamedTuple):
+    """`A` and `y`, with each column of `A` multiplied by `scales` to unit norm.
+
+    Invalid data are replaced by zeros, so that nothing after this meets a NaN, in
+    values or in derivatives. No solution depends on `scales`, which are constants.
+    """
+
+    A: Float[Array, "m n"]
+    y: Float[Array, " m"]
+    scales: Float[Array, " n"]  # zero for a column that is zero or excluded
+    status: Any
+
+    @classmethod
+    def of(cls, A: Array, y: Array, lam: Any = 0, excluded: Any = False) -> "System":
+        """Check the values of `A`, `y` and `lam`, and scale the columns."""
+        norms = Dense(lax.stop_gradient(A)).column_norms()
+        status = first_failure(
+            (jnp.all(jnp.isfinite(norms)), Status.nonfinite_matrix),
+            (jnp.all(jnp.isfinite(y)), Status.nonfinite_measurements),
+            (jnp.all(lam >= 0), Status.invalid_lam),
+        )
+        valid = status == Status.success
+        scales = jnp.where(valid & ~jnp.asarray(excluded), divide(1, norms), 0)
+        A = jnp.where(valid, A, 0) * scales[None, :]
+        return cls(A, jnp.where(valid, y, 0), scales, status)
+
+    @property
+    def valid(self) -> Bool[Array, ""]:
+        """Whether the data passed the checks."""
+        return self.status == Status.success
+
+    @property
+    def unit(self) -> Float[Array, ""]:
+        """`‖y‖`, or 1 if that is zero."""
+        size = norm(self.y)
+        return jnp.where(size > 0, size, 1)
+
+    def scaled(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A vector in the units of the scaled columns."""
+        return finite(divide(x, lax.stop_gradient(self.scales)))
+
+    def verdict(self, kkt: Array, status: Any) -> tuple[Array, Any]:
+        """The violation and status of a solve, unless the data were invalid."""
+        status = Status.where(self.valid, status, self.status)
+        return jnp.where(self.valid, kkt, jnp.inf), status
