@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._engine.arrays import count, dot, positions
 from ..._engine.capacity import whole_number
-from ..._problems.inputs import as_scalar, cast
+from ..._problems.inputs import NO_RIDGE, as_scalar, cast
+from ..._problems.updates import leave_one_out
 from .checks import all_finite, require
 from .criterion import Criterion, Fit, checked_rows
 from .folds import as_masks
@@ -78,6 +79,8 @@ class HeldOut(Criterion):
                 "Pass the same features in both."
             )
         self.A_val, self.y_val = cast(A_val, self.A.dtype), cast(y_val, self.A.dtype)
+        message = "`A_val` is empty but for rows of zeros. Pass at least one other row."
+        self.y_val = require(self.y_val, self._usable(), message, throw)
 
     @property
     def _count(self) -> int:
@@ -91,7 +94,8 @@ class HeldOut(Criterion):
         return _mean_square(dot(A, x) - y, _rows(A, y))
 
     def _usable(self) -> Array:
-        return all_finite((self.A_val, self.y_val))
+        A, y = self.A_val, self.y_val
+        return all_finite((A, y)) & jnp.any(_rows(A, y))
 
 
 class KFold(Criterion):
@@ -193,11 +197,11 @@ class LeaveOneOut(Criterion):
     ):
         options = Options.of(positive, capacity, max_steps, throw)
         super().__init__(A, y, weights, l2, options)
-        if self.y.size < 2:
-            raise ValueError(
-                "`A` has one row, so leaving it out leaves an empty fit. Pass at least "
-                "two rows."
-            )
+        message = (
+            "Leaving a row out of `A` leaves an empty fit. Pass at least two rows, not "
+            "counting rows of zeros."
+        )
+        self.y = require(self.y, self._usable(), message, throw)
 
     @property
     def _count(self) -> int:
@@ -210,7 +214,18 @@ class LeaveOneOut(Criterion):
         return (dot(self.A[k], x) - self.y[k]) ** 2 / _size(_rows(self.A, self.y), x)
 
     def _usable(self) -> Array:
-        return jnp.ones((), bool)
+        return count(_rows(self.A, self.y)) >= 2
+
+    def _solved(
+        self, lam: Array, l2: Array | None, init: Any
+    ) -> tuple[Array, None, Any]:
+        ridge = NO_RIDGE if l2 is None else l2
+        result = leave_one_out(self.A, self.y, lam, l2=ridge, **self._options.keywords)
+        return (
+            _mean_square(result.residuals, _rows(self.A, self.y)),
+            None,
+            result.status,
+        )
 
 
 class SURE(Criterion):

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from ..._engine.capacity import whole_number
 from ..._engine.status import Status, first_failure, raise_on_failure
 from ..._problems.inputs import as_array, as_flag, as_scalar, as_weights, working_dtype
+from ..._problems.summary import brief, has_values, outline
 from .checks import require
 from .criterion import minimised
 from .loop import Plan, State, advance, begin
@@ -50,6 +51,14 @@ class TuneResult(eqx.Module):
     def success(self) -> Bool[Array, ""]:
         """Whether the criterion could be evaluated at `lam`."""
         return jnp.isfinite(self.value)
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return outline(self)
+        return (
+            f"TuneResult(lam={brief(self.lam)}, l2={brief(self.l2)}, "
+            f"value={brief(self.value)}, steps={self.history.value.shape[-1]})"
+        )
 
 
 def tune(
