@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .arrays import dot, entry, gather, positions
+from .control import repeat, while_loop
 from .problem import Problem
 from .tolerances import tolerances
 
@@ -99,7 +100,7 @@ class ActiveSet(eqx.Module):
             return (column < problem.n) & (sweeps < 1 + (outside & small))
 
         zeros = jnp.zeros_like(atom, shape=self.index.size)
-        return lax.while_loop(again, sweep, (zeros, atom, zeros[0], 0 * column))[:3]
+        return while_loop(again, sweep, (zeros, atom, zeros[0], 0 * column))[:3]
 
     def insertion(self, slot: Array, projection: Array, energy: Array) -> RankOne:
         """Fill an empty slot with a column that is `A_Γ projection` plus an orthogonal
@@ -134,8 +135,23 @@ class ActiveSet(eqx.Module):
         slots = jnp.where(self.slots == slot, n, self.slots)
         slots = jnp.where(positions(n) == column, slot, slots)
         atoms = self.atoms.at[slot].set(atom, mode="drop", wrap_negative_indices=False)
-        factor = self.factor + left[:, None] * right[None, :]
-        return ActiveSet(index, slots, atoms, jnp.where(_pairs(index < n), factor, 0))
+        # Filling an empty slot only writes its row. The rest is a loop of no or one
+        # pass, because XLA would copy the factor in a `cond`.
+        fills = entry(self.index, slot) == n
+        kept = (index < n).astype(left.dtype)
+
+        def rank_one(_: Array, factor: Array) -> Array:
+            return (
+                (factor + left[:, None] * right[None, :])
+                * kept[:, None]
+                * kept[None, :]
+            )
+
+        passes = ((slot < n) & ~fills).astype(jnp.int32)
+        factor = repeat(passes, rank_one, self.factor)
+        row = factor.at[jnp.where(fills, slot, n)]
+        factor = row.set(right, mode="drop", wrap_negative_indices=False)
+        return ActiveSet(index, slots, atoms, factor)
 
     def refined(self, problem: Problem, x: Array, signs: Array) -> Float[Array, " n"]:
         """Improve `x` on the active columns by a Newton step on the original data."""
@@ -149,14 +165,19 @@ class ActiveSet(eqx.Module):
         return problem.cleaned(self.spread(values + self.solve(imbalance)), signs)
 
 
-def cholesky(
+def hessian_block(
     gram: Float[Array, "k k"], l2: Float[Array, ""], occupied: Bool[Array, " k"]
 ) -> Float[Array, "k k"]:
-    """The lower Cholesky factor of `gram + l2·I`, with the identity at empty slots."""
+    """`gram + l2·I` with its jitter, and the identity at empty slots."""
     diagonal = jnp.eye(occupied.size, dtype=bool)
     raised = (gram + l2) * (1 + tolerances(gram.dtype).jitter)
     hessian = jnp.where(diagonal, raised, gram)
-    hessian = jnp.where(_pairs(occupied), hessian, diagonal.astype(gram.dtype))
+    both = occupied[:, None] & occupied[None, :]
+    return jnp.where(both, hessian, diagonal.astype(gram.dtype))
+
+
+def cholesky(hessian: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """The lower Cholesky factor; NaN if there is none."""
     # LAPACK is column-major: the transpose changes no value and saves a copy.
     return lax.linalg.cholesky(hessian.T, symmetrize_input=False)
 
@@ -171,7 +192,9 @@ def factorize(
     """
     occupied = index < problem.n
     atoms = problem.design.atoms(index)
-    lower = cholesky(problem.design.gram(atoms, index), problem.l2, occupied)
+    lower = cholesky(
+        hessian_block(problem.design.gram(atoms, index), problem.l2, occupied)
+    )
     identity = (jnp.eye(index.size, dtype=bool) & occupied[:, None]).astype(atoms.dtype)
     factor = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     # Row i is the Gram-Schmidt combination of columns that has unit norm. Its own
@@ -184,7 +207,3 @@ def factorize(
     slots = jnp.full(problem.n, problem.n, jnp.int32)
     slots = slots.at[index].set(positions(index.size), mode="drop")
     return ActiveSet(index, slots, atoms, factor), occupied & dependent
-
-
-def _pairs(mask: Bool[Array, " k"]) -> Bool[Array, "k k"]:
-    return mask[:, None] & mask[None, :]

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .control import partitionable
+
 T = TypeVar("T")
 
 
@@ -78,14 +80,23 @@ def norm(v: Float[Array, " n"]) -> Float[Array, ""]:
 
 def largest(scores: Float[Array, " n"], size: int) -> Int[Array, " size"]:
     """The positions of the `size` highest positive scores, padded with `n`."""
-    # Only float32 has a fast `top_k` on CPUs.
-    top, index = lax.top_k(scores.astype(jnp.float32), size)
+    scores = scores.astype(jnp.float32)  # the only type with a fast `top_k` on CPUs
+    if partitionable():  # XLA would gather a sharded batch for `top_k`
+        index = jnp.argsort(-scores)[:size].astype(jnp.int32)
+        top = scores[index]
+    else:
+        top, index = lax.top_k(scores, size)
     return jnp.where(top > 0, index, scores.size)
 
 
 def positions(size: int) -> Int[Array, " size"]:
     """`0, ..., size - 1`, in the integer type of all indices."""
     return lax.iota(jnp.int32, size)
+
+
+def ones_at(v: Array) -> Int[Array, " n"]:
+    """One at each nonzero, to be counted by `reduce`."""
+    return (v != 0).astype(jnp.int32)
 
 
 def count(mask: Bool[Array, " n"]) -> Int[Array, ""]:

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int
 
 from .arrays import count, entry, largest
 from .capacity import require_memory
+from .control import partitionable, repeat, varying
 
 T = TypeVar("T")
 
@@ -90,40 +91,37 @@ class Lanes(NamedTuple):
     def redo(
         self, function: Callable[..., T], results: T, which: Bool[Array, " b"]
     ) -> T:
-        """Replace `results` by those of `function` in `which` lanes, one at a time."""
+        """Replace `results` in `which` lanes, one at a time.
+
+        `function` gets a lane's arguments and its present result.
+        """
         todo = largest(which, self.size)
 
         def redo_one(i: Int[Array, ""], results: T) -> T:
             lane = entry(todo, i)
-            return _put(results, lane, function(*self._at(lane).args))
+            return _put(results, lane, function(*self.extended(results)._at(lane).args))
 
-        return lax.fori_loop(0, count(which), redo_one, results)
+        return repeat(count(which), redo_one, results)
 
     def redo_in_groups(
         self,
-        function: Callable[["Lanes"], T],
+        function: Callable[..., T],
         results: T,
-        cost: Int[Array, " b"],
+        which: Bool[Array, " b"],
         most: int,
     ) -> T:
-        """Replace `results` where `cost` is positive, in groups of lanes of like cost."""
+        """Like `redo`, but with up to `most` lanes together."""
         length = math.ceil(self.size / math.ceil(self.size / most))
-        todo = jnp.pad(
-            largest(cost, self.size),
-            (0, -self.size % length),
-            constant_values=self.size,
-        )
-        groups = todo.reshape(-1, length)
+        padding = (0, -self.size % length)
+        todo = jnp.pad(largest(which, self.size), padding, constant_values=self.size)
 
         def redo_group(i: Int[Array, ""], results: T) -> T:
-            group = entry(groups, i)
-            # The last group is filled up with copies of a lane, which are then dropped.
-            lanes = self._at(jnp.where(group < self.size, group, group[0]))
-            return _put(results, group, function(lanes))
+            group = entry(todo.reshape(-1, length), i)
+            return _put(
+                results, group, self.extended(results)._at(group).together(function)
+            )
 
-        return lax.fori_loop(
-            0, (count(cost > 0) + length - 1) // length, redo_group, results
-        )
+        return repeat((count(which) + length - 1) // length, redo_group, results)
 
     def _at(self, index: Int[Array, "..."]) -> "Lanes":
         return self.replaced([entry(leaf, index) for leaf in self.varying])
@@ -145,24 +143,65 @@ def batchable(
     """
     wrapped = custom_vmap(function)
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        flags = tuple(batched)
+    def alone(lanes: Lanes) -> T:
+        if on_cpu is None or lanes.size <= 1:
+            return lanes.in_turn(function)
+        return on_cpu(lanes)
 
+    def best(lanes: Lanes) -> T:
         def cpu(*args: Any) -> T:
-            lanes = Lanes(args, flags)
-            if on_cpu is None or size <= 1:
-                return lanes.in_turn(function)
-            return on_cpu(lanes)
+            return _by_device(alone, Lanes(args, lanes.batched))
 
         def accelerator(*args: Any) -> T:
-            return Lanes(args, flags).together(function)
+            return Lanes(args, lanes.batched).together(function)
 
         # An outer `vmap` loops over whole batches.
-        results = lax.platform_dependent(*args, cpu=batchable(cpu), default=accelerator)
-        leaves = jax.tree.leaves(results)
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+        return lax.platform_dependent(
+            *lanes.args, cpu=batchable(cpu), default=accelerator
+        )
+
+    @wrapped.def_vmap
+    def rule(_: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
+        results = _by_shard(best, Lanes(args, tuple(batched)))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(results))
         require_memory(size, "the batch size", "capacity", "max_steps")
         return results, jax.tree.map(lambda _: True, results)
 
-    return wrapped
+    return lambda *args: wrapped(*varying(args))
+
+
+def _by_shard(function: Callable[[Lanes], T], lanes: Lanes) -> T:
+    """Let each device solve its own lanes, if their type shows a mesh."""
+    shardings = [jax.typeof(leaf).sharding for leaf in lanes.varying]
+    mesh = next((s.mesh for s in shardings if not s.mesh.empty), None)
+    if mesh is None or mesh.manual_axes:
+        return function(lanes)
+    # Explicit axes say how the lanes are laid out. Automatic ones leave it to us.
+    axes = next((s.spec[0] for s in shardings if s.spec[0] is not None), None)
+    if (
+        axes is None
+        and lanes.size % math.prod(mesh.shape[a] for a in mesh.auto_axes) == 0
+    ):
+        axes = mesh.auto_axes or None
+    specs = jax.tree.map(lambda b: jax.P(axes) if b else jax.P(), lanes.batched)
+    return jax.shard_map(
+        lambda *args: function(Lanes(args, lanes.batched)),
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=jax.P(axes),
+        check_vma=False,
+    )(*lanes.args)
+
+
+def _by_device(function: Callable[[Lanes], T], lanes: Lanes) -> T:
+    """Give `function` one block of lanes for each device.
+
+    `jax.jit(..., in_shardings=...)` leaves no trace in types. Looping over the whole
+    batch would make XLA gather it, whereas blocks side by side stay where they are.
+    """
+    devices = jax.device_count()
+    if not partitionable() or lanes.size % devices:
+        return function(lanes)
+    blocks = [leaf.reshape(devices, -1, *leaf.shape[1:]) for leaf in lanes.varying]
+    results = jax.vmap(lambda block: function(lanes.replaced(block)))(blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), results)

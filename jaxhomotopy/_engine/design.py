@@ -8,6 +8,7 @@ For a Gram matrix it is `c - Gx`, and `correlate` does nothing. A column's *atom
 
 import abc
 from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -16,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .arrays import divide, dot, entry, gather, norm
+from .control import switch
 from .tolerances import tolerances
 
 # Random probes estimate an operator's column norms to about 12%.
@@ -178,8 +180,9 @@ class Operator(Design):
     def atoms(self, index: Array) -> Array:
         # One at a time, to hold one vector of length n and to skip empty slots.
         def atom(column: Array) -> Array:
-            empty = jnp.zeros_like(column, self.dtype, shape=self.size[0])
-            return lax.cond(column < self.size[1], self.atom, lambda _: empty, column)
+            empty = partial(jnp.zeros, self.size[0], self.dtype)
+            used = (column < self.size[1]).astype(jnp.int32)
+            return switch(used, [empty, partial(self.atom, column)])
 
         return lax.map(atom, index)
 
@@ -191,4 +194,6 @@ class Operator(Design):
         else:
             probes = jax.random.normal(jax.random.key(0), (_PROBES, m), self.dtype)
             probes = probes / _PROBES**0.5
-        return jnp.sqrt(jnp.sum(lax.map(self.correlate, probes) ** 2, axis=0))
+        return jnp.sqrt(
+            jnp.sum(lax.map(lambda probe: self.correlate(probe), probes) ** 2, axis=0)
+        )

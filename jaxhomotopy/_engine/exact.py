@@ -4,16 +4,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .active_set import factorize
-from .arrays import divide, largest, reduce, select
+from .arrays import divide, largest, ones_at, reduce, select
 from .capacity import Limits, smallest
+from .control import switch, while_loop
 from .homotopy import ARRIVED, FULL, PIVOTED, Homotopy, State, follow
 from .problem import Point, Problem
 from .status import Status, first_failure
-from .support import newton, promising_signs
+from .support import blocks_of, newton, promising_signs
 
 # How many Newton steps a guessed support gets before the homotopy takes over.
 CORRECTIONS = 3
@@ -93,13 +93,11 @@ def solve_from(
     dual: Float[Array, " n"] | None,
     limits: Limits,
     guessed: bool = False,
-    steps: int | Int[Array, ""] = 0,
 ) -> Result:
     """Solve exactly, starting at `x` and, if it is known, at its `dual`.
 
     If `x` is a close guess, Newton steps on its support are tried first: they are the
-    homotopy's last step, without the factor that further steps would need. `steps`
-    is the number already taken.
+    homotopy's last step, without the factor that further steps would need.
     """
     blocks = (limits.blocks[:-1] or limits.blocks) if guessed else ()
     stages = (limits.as_fallback() if guessed else limits).stages
@@ -114,7 +112,7 @@ def solve_from(
         done = (arrived & (acceptable | (attempts >= _ATTEMPTS))) | exhausted
 
         signs = promising_signs(problem, point)
-        nonzeros, promising = reduce(sums=[_ones(run.x), _ones(signs)])
+        nonzeros, promising = reduce(sums=[ones_at(run.x), ones_at(signs)])
         corrects = (
             (attempts < 0) & (nonzeros > 0) & (promising <= max(blocks, default=0))
         )
@@ -131,7 +129,7 @@ def solve_from(
         ]
         stage = len(blocks) + smallest(stages, jnp.maximum(run.slots, nonzeros))
         branch = 1 + jnp.where(corrects, smallest(blocks, promising), stage)
-        run = lax.switch(jnp.where(done, 0, branch), branches)
+        run = switch(jnp.where(done, 0, branch), branches)
         finished = (run.outcome == ARRIVED).astype(jnp.int32)
         attempts = jnp.where(
             corrects, attempts + 1, jnp.maximum(attempts, 0) + finished
@@ -140,31 +138,27 @@ def solve_from(
 
     validity = problem.validate()
     valid, zero = validity == Status.success, jnp.zeros((), jnp.int32)
-    x = jnp.where(valid, admissible(problem, x, limits.capacity), 0)
+    x = jnp.where(valid, _admissible(problem, x, limits.capacity), 0)
     start = _Search(
-        _Run(x, zero + steps, zero + PIVOTED, zero),
+        _Run(x, zero, zero + PIVOTED, zero),
         jnp.zeros_like(x),
         jnp.full((), jnp.inf, x.dtype),
         zero - CORRECTIONS,
         ~valid,
     )
-    run, correlation, kkt, _, _ = lax.while_loop(lambda s: ~s.done, search, start)
+    run, correlation, kkt, _, _ = while_loop(lambda s: ~s.done, search, start)
     status = Status.where(valid, verdict(problem, kkt, run.outcome), validity)
     return Result(run.x, correlation, run.steps, kkt, status)
 
 
-def _ones(v: Array) -> Int[Array, " n"]:
-    return (v != 0).astype(jnp.int32)
-
-
-def admissible(problem: Problem, x: Array, capacity: int) -> Array:
+def _admissible(problem: Problem, x: Array, capacity: int) -> Array:
     """`x` without what no solution holds, or zero if it is no use as a start."""
     weights, norms = problem.weights, problem.norms
     # Entries that dwarf the data would drown the residual in their round-off.
     usable = jnp.abs(x) * norms * problem.tol.roundoff < problem.scale
     usable &= jnp.isfinite(weights) & (norms > 0) & (problem.pull(x) > 0)
     sized = jnp.where(jnp.isfinite(weights), divide(weights, norms), 0)
-    size, heaviest = reduce(sums=[_ones(usable)], maxima=[sized])
+    size, heaviest = reduce(sums=[ones_at(usable)], maxima=[sized])
     # Under weights as small as round-off, the KKT check passes any exact fit. Only
     # the path from zero leads to the fit of least ℓ1 norm.
     visible = heaviest > problem.tol.converged * problem.scale
@@ -176,7 +170,9 @@ def _correct(
     problem: Problem, point: Point, signs: Array, index: Array, run: _Run
 ) -> _Run:
     """Take a Newton step on a guessed support."""
-    x, sound = newton(problem, problem.design, point, signs, index)
+    x, sound = newton(
+        problem, blocks_of(problem.design, problem.l2), point, signs, index
+    )
     outcome = jnp.where(sound, ARRIVED, PIVOTED).astype(jnp.int32)
     return run._replace(x=x, steps=run.steps + 1, outcome=outcome)
 

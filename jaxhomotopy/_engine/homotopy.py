@@ -14,11 +14,11 @@ and not along a derivative, also corrects the round-off of earlier steps.
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .active_set import ActiveSet
 from .arrays import divide, dot, entry, gather, least, positions, reduce, select
+from .control import while_loop
 from .problem import Point, Problem
 
 # How a step ended. The loop runs on after the first two.
@@ -108,7 +108,7 @@ def follow(
         state = move(state, end, event)
         return _pivot(problem, homotopy, state, end, event), observer
 
-    return lax.while_loop(unfinished, step, (state, observer))
+    return while_loop(unfinished, step, (state, observer))
 
 
 def _imbalance(problem: Problem, signs: Array, correlation: Array) -> Array:

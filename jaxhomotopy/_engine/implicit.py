@@ -21,6 +21,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .arrays import divide, finite
+from .control import varying
 from .problem import Problem
 from .support import hessian_product, solve_on_support
 
@@ -34,7 +35,8 @@ def with_tangent(value: T, data: D, tangent: Callable[[T, D, D], T]) -> T:
     `tangent` must be differentiable and close over no traced array. The derivative of
     `data` holds `None` for the leaves that do not vary.
     """
-    return _protected(lax.stop_gradient(value), data, tangent)
+    value, data = varying((lax.stop_gradient(value), data))
+    return _protected(value, data, tangent)
 
 
 def _protected(value: T, data: Any, tangent: Callable) -> T:

@@ -10,11 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .arrays import divide, gather, largest, reduce, scatter
-from .batching import Lanes
+from .control import while_loop
 from .design import Dense, Gram
 from .problem import Problem
 
@@ -26,9 +25,6 @@ _COOLING = 0.65
 # The imbalance, over a typical weight, at which a guess has most likely found the
 # support, and at which it is still a better start than zero.
 _SETTLED, _USEFUL = 0.01, 0.5
-# A batch stops at this imbalance, since a second Newton step is cheap there, and when
-# this share of it has settled, so that it never waits for its slowest problems.
-_SETTLED_IN_BATCH, _QUORUM = 0.1, 0.75
 # Past this many steps, the path from zero would have been cheaper.
 _MAX_STEPS = 500
 
@@ -63,32 +59,11 @@ def predict(problem: Problem, x: Array | None = None) -> Float[Array, " n"]:
         it = _on_working_sets(problem, it, unit, size)
     else:
         it, _ = _settle(problem, _model(problem, unit), it, jnp.int32(_MAX_STEPS))
-    return _guess(problem, it)
+    return rescaled(problem, it.x, (it.error < _USEFUL) & (unit < jnp.inf))
 
 
-def predict_batch(lanes: Lanes) -> Float[Array, "lanes n"]:
-    """`predict` for lanes that share their design, as matrix products."""
-
-    def step(problem: Problem, _: Array, it: _Iterate, unit: Array) -> _Iterate:
-        return _shrink(problem, _model(problem, unit), it, batched=True)
-
-    def unsettled(carry: tuple[_Iterate, Int[Array, ""]]) -> Bool[Array, ""]:
-        it, steps = carry
-        share = jnp.mean(it.error > _SETTLED_IN_BATCH)
-        return (share > 1 - _QUORUM) & (steps < _MAX_STEPS)
-
-    it, unit = lanes.together(_start)
-    it, _ = lax.while_loop(
-        unsettled,
-        lambda carry: (lanes.extended(carry[0], unit).together(step), carry[1] + 1),
-        (it, jnp.int32(0)),
-    )
-    # A slow lane keeps its guess however rough: Newton steps may yet repair it.
-    it = it._replace(error=jnp.minimum(it.error, 0))
-    return lanes.extended(it).together(lambda problem, _, it: _guess(problem, it))
-
-
-def _single(v: Array) -> Array:
+def single(v: Array) -> Array:
+    """`v` in the precision of all guesses."""
     return v.astype(jnp.float32)
 
 
@@ -96,80 +71,87 @@ def _model(problem: Problem, unit: Array, columns: Array | None = None) -> _Mode
     """The model of all columns, or of some columns of a dense design."""
     design, scales = problem.design, divide(1, problem.norms)
     target = problem.target * divide(1, problem.scale)
-    weights = jnp.where(scales > 0, problem.weights * scales / problem.scale, jnp.inf)
+    weights = jnp.where(
+        scales > 0, problem.weights * scales * (1 / problem.scale), jnp.inf
+    )
     if isinstance(design, Dense):
         A = design.A
         if columns is not None:
             A = A.at[:, columns].get(mode="clip", wrap_negative_indices=False)
             scales, weights = gather(scales, columns), gather(weights, columns)
-        A, y = _single(A * scales[None, :]), _single(target)
+        A, y = single(A * scales[None, :]), single(target)
         residual, correlate = lambda x: y - A @ x, lambda r: r @ A
     else:
         # A Gram matrix's residual has the columns' units, which could overflow.
         rows = scales if isinstance(design, Gram) else 1
 
         def residual(x: Array) -> Array:
-            return _single(
+            return single(
                 rows * (target - design.apply(x.astype(target.dtype) * scales))
             )
 
         def correlate(r: Array) -> Array:
             if isinstance(design, Gram):
                 return r
-            return _single(design.correlate(r.astype(target.dtype)) * scales)
+            return single(design.correlate(r.astype(target.dtype)) * scales)
 
     ridge = problem.l2 * scales**2
-    return _Model(residual, correlate, _single(weights), _single(ridge), unit)
+    return _Model(residual, correlate, single(weights), single(ridge), unit)
 
 
-def _start(problem: Problem, x: Array | None) -> tuple[_Iterate, Float[Array, ""]]:
-    """The first iterate, which counts as settled if shrinkage is not worth trying."""
-    scales = divide(1, problem.norms * problem.scale)
-    pull = _single(problem.pull(problem.design.correlate(problem.target)) * scales)
-    weights = _single(problem.weights * scales)
+def gauge(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """A typical weight, for unit data, and the largest correlation over it.
+
+    The weight is inf where a guess is not worth making.
+    """
+    scales = divide(1, problem.norms) * divide(1, problem.scale)
+    pull = single(problem.pull(problem.design.correlate(problem.target)) * scales)
+    weights = single(problem.weights * scales)
     wanted = (pull > weights) & (weights > 0)
     total, number, strongest = reduce(
-        sums=[jnp.where(wanted, weights, 0), _single(wanted)],
+        sums=[jnp.where(wanted, weights, 0), single(wanted)],
         maxima=[jnp.where(wanted, pull, 0)],
     )
     unit = divide(total, number)
     worthwhile = unit > _SMALLEST_WEIGHT * strongest
+    return jnp.where(worthwhile, unit, jnp.inf), divide(strongest, unit)
+
+
+def _start(problem: Problem, x: Array | None) -> tuple[_Iterate, Float[Array, ""]]:
+    unit, heat = gauge(problem)
     one, model = jnp.ones_like(unit), _model(problem, unit)
     if x is None:
-        x, heat = jnp.zeros_like(pull), divide(strongest, unit)
+        x = jnp.zeros_like(problem.weights, jnp.float32)
         rows = divide(1, problem.norms) if isinstance(problem.design, Gram) else 1
-        residual = _single(problem.target * rows * divide(1, problem.scale))
+        residual = single(problem.target * rows * divide(1, problem.scale))
     else:
-        x = _single(x * problem.norms * divide(1, problem.scale))
-        x, heat = jnp.where(worthwhile & jnp.isfinite(x), x, 0), one
+        x = single(x * problem.norms * divide(1, problem.scale))
+        x, heat = jnp.where(jnp.isfinite(x), x, 0), one
         residual = model.residual(x)
-    error = jnp.where(worthwhile, jnp.inf, 0 * one)
+    error = jnp.where(unit < jnp.inf, jnp.inf, 0 * one)
     return _Iterate(x, x, residual, residual, one, 0 * one, heat, error), unit
 
 
-def _guess(problem: Problem, it: _Iterate) -> Float[Array, " n"]:
-    x = it.x.astype(problem.scale.dtype) * divide(problem.scale, problem.norms)
-    return jnp.where(it.error < _USEFUL, x, 0)
+def rescaled(problem: Problem, x: Array, useful: Array) -> Float[Array, " n"]:
+    """A guess for unit columns and a unit `y` in the problem's own units, if useful."""
+    x = x.astype(problem.scale.dtype) * divide(1, problem.norms) * problem.scale
+    return jnp.where(useful, x, 0)
 
 
-def _shrink(
-    problem: Problem, model: _Model, it: _Iterate, batched: bool = False
-) -> _Iterate:
+def _shrink(problem: Problem, model: _Model, it: _Iterate) -> _Iterate:
     """One step of FISTA."""
     heat, rate = jnp.maximum(it.heat * _COOLING, 1), 1 / it.curvature
     threshold = model.weights * (heat * rate)
     moved = it.ahead + model.correlate(it.residual_ahead) * rate
     x = moved - jnp.clip(moved, -jnp.inf if problem.positive else -threshold, threshold)
-    x = jnp.where(it.error > 0, x / (1 + model.ridge * rate), it.x)
+    x = x / (1 + model.ridge * rate)
     residual = model.residual(x)
 
     step, drop = x - it.ahead, it.residual_ahead - residual
-    terms = [step * step, step * (x - it.x)]
-    # One fused reduction compiles faster; plain ones are vectorised.
-    length, progress = map(jnp.sum, terms) if batched else reduce(sums=terms)
+    length, progress = reduce(sums=[step * step, step * (x - it.x)])
     bend = (step if isinstance(problem.design, Gram) else drop) @ drop
     age = jnp.where(progress < 0, 0, it.age + 1)
-    momentum = age / (age + 2)
+    momentum = age / (age + 3)
     error = jnp.where(heat > 1, jnp.inf, it.curvature * jnp.sqrt(length) / model.unit)
     return _Iterate(
         x,
@@ -179,7 +161,7 @@ def _shrink(
         jnp.maximum(0.9 * it.curvature, divide(bend, length)),
         age,
         heat,
-        jnp.where(it.error > 0, error, 0),
+        error,
     )
 
 
@@ -187,7 +169,7 @@ def _settle(
     problem: Problem, model: _Model, it: _Iterate, budget: Int[Array, ""]
 ) -> tuple[_Iterate, Int[Array, ""]]:
     """Shrink until the iterate settles or the budget of steps is spent."""
-    return lax.while_loop(
+    return while_loop(
         lambda carry: (carry[0].error > _SETTLED) & (carry[1] > 0),
         lambda carry: (_shrink(problem, model, carry[0]), carry[1] - 1),
         (it, budget),
@@ -204,7 +186,7 @@ def _on_working_sets(
         """Positive everywhere, above 1 beyond the bound, and highest on the support."""
         correlation = problem.design.correlate(it.residual.astype(scales.dtype))
         spare = (problem.pull(correlation) - problem.weights / problem.scale) * scales
-        return jnp.where(it.x != 0, jnp.inf, jnp.exp(_single(spare)))
+        return jnp.where(it.x != 0, jnp.inf, jnp.exp(single(spare)))
 
     def round_(carry: tuple) -> tuple:
         it, score, budget = carry
@@ -223,7 +205,7 @@ def _on_working_sets(
         error = jnp.maximum(it.error, (worst - 1) / unit)
         return it._replace(error=error), score, budget + budget // 2
 
-    return lax.while_loop(
+    return while_loop(
         lambda carry: (carry[0].error > _SETTLED) & (carry[2] < _MAX_STEPS // 2),
         round_,
         (it, scores(it), jnp.int32(10)),

@@ -3,25 +3,30 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import count, pack
+from .admm import predict_batch, suits
+from .arrays import pack
 from .batching import Lanes, batchable
-from .capacity import Limits, smallest
-from .design import Design
-from .exact import CORRECTIONS, Result, admissible, solve_from
-from .predictor import predict, predict_batch
+from .capacity import Limits
+from .control import repeat
+from .exact import CORRECTIONS, Result, solve_from
+from .predictor import predict
 from .problem import Point, Problem
 from .status import Status
-from .support import BATCH_SLOTS, group_size, newton, promising_signs, shared_gram
+from .support import (
+    BATCH_SLOTS,
+    Blocks,
+    chunk_size,
+    newton,
+    promising_signs,
+    shared_blocks,
+)
 
 # Fewer problems than this gain nothing from matrix products.
 _SMALLEST_BATCH = 8
-# A batch is solved in chunks whose iterates have about this many entries.
-_CHUNK_ENTRIES = 2**18
 
 
 def solve(
@@ -47,74 +52,68 @@ def solve(
 
     def many(lanes: Lanes) -> Result:
         problem, _, dual = lanes.args
-        shared = lanes.shares(lambda problem, *_: problem.design)
-        small = limits.blocks[0] <= BATCH_SLOTS and lanes.size >= _SMALLEST_BATCH
-        if not (shared and small and predictor and (dual is None or refine)):
+        shared = lanes.shares(lambda problem, *_: (problem.design, problem.l2))
+        small = limits.blocks[0] <= BATCH_SLOTS and suits(problem.design)
+        guessing = predictor and (dual is None or refine) and limits.max_steps > 0
+        if not (shared and small and guessing and lanes.size >= _SMALLEST_BATCH):
             return lanes.in_turn(one)
         lanes = Lanes(lanes.args[:2], lanes.batched[:2])
-        blocks = shared_gram(problem.design, lanes.size, limits.blocks[0])
-        most = max(_CHUNK_ENTRIES // problem.n, _SMALLEST_BATCH)
+        blocks = shared_blocks(problem.design, problem.l2, lanes.size, limits.blocks[0])
+        most = chunk_size(problem.design, limits.blocks[0])
         return lanes.in_chunks(partial(_solve_batch, blocks, limits), most)
 
     return batchable(one, many)(*lax.stop_gradient((problem, x, dual)))
 
 
 class _Candidate(NamedTuple):
-    """One lane's point between Newton steps."""
+    """One lane between Newton steps."""
 
-    point: Point
-    kkt: Float[Array, ""]
-    steps: Int[Array, ""]
+    result: Result
+    signs: Int[Array, " n"]  # for the next step
     solved: Bool[Array, ""]
-    slots: Int[Array, ""]  # that another Newton step needs; 0 if none is due
+    due: Bool[Array, ""]  # whether another step is worth taking
 
 
-def _solve_batch(blocks: Design, limits: Limits, lanes: Lanes) -> Result:
+def _solve_batch(blocks: Blocks, limits: Limits, lanes: Lanes) -> Result:
     """Solve problems that share a design.
 
-    All are predicted together. Newton steps then certify most of them, in groups of
-    like support size. Only those left over run the homotopy, one at a time.
+    All are predicted together. Newton steps, taken in groups, then certify most of
+    them. Only those left over run the homotopy, one at a time.
     """
-    sizes = tuple(size for size in limits.blocks if size <= BATCH_SLOTS)
-    guesses = predict_batch(lanes)
-
-    def examine(problem: Problem, x: Array, steps: Array, sound: Array) -> _Candidate:
-        point = problem.at(x)
-        kkt, converged = problem.check(point)
-        solved = converged & sound & (steps > 0)
-        slots = jnp.maximum(count(promising_signs(problem, point) != 0), 1)
-        due = sound & ~solved & (slots <= sizes[-1]) & (steps < limits.max_steps)
-        return _Candidate(point, kkt, steps, solved, jnp.where(due, slots, 0))
+    slots = limits.blocks[0]
 
     def begin(problem: Problem, _: Array, guess: Array) -> _Candidate:
-        valid = problem.validate() == Status.success
-        x = jnp.where(valid, admissible(problem, guess, limits.capacity), 0)
-        return examine(problem, x, jnp.int32(0), valid)
+        unchecked = jnp.full_like(problem.scale, jnp.inf)
+        result = Result(guess, 0 * guess, jnp.int32(0), unchecked, problem.validate())
+        signs = jnp.sign(guess).astype(jnp.int8)
+        return _Candidate(
+            result, signs, jnp.array(False), result.status == Status.success
+        )
 
-    def correct(group: Lanes) -> _Candidate:
-        def step(size: int, problem: Problem, _: Array, old: _Candidate) -> tuple:
-            signs = promising_signs(problem, old.point)
-            return newton(problem, blocks, old.point, signs, pack(signs != 0, size))
-
-        branches = [partial(group.together, partial(step, size)) for size in sizes]
-        x, sound = lax.switch(smallest(sizes, jnp.max(group.args[2].slots)), branches)
-        return group.extended(x, sound).together(
-            lambda problem, _, old, x, sound: examine(problem, x, old.steps + 1, sound)
+    def step(problem: Problem, _: Array, old: _Candidate) -> _Candidate:
+        # The step is from zero, which spares evaluating the guess.
+        target, signs = problem.target, old.signs.astype(problem.target.dtype)
+        origin = Point(jnp.zeros_like(signs), target, problem.design.correlate(target))
+        index = pack(signs != 0, slots + 1)
+        x, sound = newton(problem, blocks, origin, signs, index[:-1])
+        sound &= index[-1] == problem.n
+        point = problem.at(jnp.where(sound, x, old.result.x))
+        kkt, converged = problem.check(point)
+        steps = old.result.steps + 1
+        return _Candidate(
+            Result(point.x, point.correlation, steps, kkt, old.result.status),
+            promising_signs(problem, point).astype(jnp.int8),
+            sound & converged,
+            sound & ~converged & (steps < limits.max_steps) & (index[0] < problem.n),
         )
 
     def sweep(_: Array, candidates: _Candidate) -> _Candidate:
-        most = group_size(lanes.args[0].design, sizes[0])
-        return lanes.extended(candidates).redo_in_groups(
-            correct, candidates, candidates.slots, most
-        )
+        most = max(lanes.size // 8, 32)
+        return lanes.redo_in_groups(step, candidates, candidates.due, most)
 
-    def finish(problem: Problem, _: Array, old: _Candidate) -> Result:
-        rest = limits.as_fallback()
-        return solve_from(problem, old.point.x, None, rest, steps=old.steps)
+    def finish(problem: Problem, _: Array, old: Result) -> Result:
+        return solve_from(problem, old.x, None, limits.as_fallback())
 
-    candidates = lanes.extended(guesses).together(begin)
-    candidates = lax.fori_loop(0, CORRECTIONS, sweep, candidates)
-    (x, _, correlation), kkt, steps, solved, _ = candidates
-    success = jax.tree.map(lambda code: jnp.full(lanes.size, code), Status.success)
-    results = Result(x, correlation, steps, kkt, success)
-    return lanes.extended(candidates).redo(finish, results, ~solved)
+    candidates = lanes.extended(predict_batch(lanes)).together(begin)
+    candidates = repeat(CORRECTIONS, sweep, candidates)
+    return lanes.redo(finish, candidates.result, ~candidates.solved)

@@ -7,20 +7,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .active_set import cholesky
-from .arrays import count, dot, gather, largest, pack, scatter
+from .active_set import cholesky, hessian_block
+from .arrays import count, dot, entry, gather, largest, pack, positions, scatter
 from .batching import Lanes, batchable
 from .capacity import smallest
+from .control import repeat, switch
 from .design import Dense, Design, Gram
 from .problem import Point, Problem
 
 # Larger supports are factored one lane at a time, where LAPACK is already efficient.
 BATCH_SLOTS = 128
 
+# A function from the columns in the slots to their block of the Hessian.
+Blocks = Callable[[Int[Array, " k"]], Float[Array, "k k"]]
 
-def group_size(design: Design, slots: int) -> int:
-    """How many lanes to factor together, so that their matrices stay in the cache."""
-    return min(max(2**17 // (slots * slots + sum(design.shape)), 8), 128)
+
+def chunk_size(design: Design, slots: int) -> int:
+    """How many lanes to treat together.
+
+    Matrix products want many. But once a program's buffers pass 32 MB, the C library
+    maps them anew for each call, and the page faults cost more than the arithmetic.
+    """
+    return max(min(2**18 // max(design.shape), 600_000 // slots**2), 8)
 
 
 def hessian_product(design: Design, l2: Array, v: Float[Array, " n"]) -> Array:
@@ -28,20 +36,38 @@ def hessian_product(design: Design, l2: Array, v: Float[Array, " n"]) -> Array:
     return design.correlate(design.apply(v)) + l2 * v
 
 
-def shared_gram(design: Design, lanes: int, slots: int) -> Design:
-    """`design` as a Gram matrix, if that is less work than each lane's own block."""
+def blocks_of(design: Design, l2: Array) -> Blocks:
+    """Hessian blocks, each computed from its columns."""
+
+    def block(index: Int[Array, " k"]) -> Float[Array, "k k"]:
+        gram = design.gram(design.atoms(index), index)
+        return hessian_block(gram, l2, index < design.shape[1])
+
+    return block
+
+
+def shared_blocks(design: Design, l2: Array, lanes: int, slots: int) -> Blocks:
+    """Hessian blocks for a batch: read from the whole Hessian, if that is less work."""
     n = design.shape[1]
-    if isinstance(design, Dense) and n * n <= min(4 * lanes * slots**2, 2**22):
-        return Gram(dot(design.A.T, design.A))
-    return design
+    if not isinstance(design, Dense | Gram) or n * n > min(2 * lanes * slots**2, 2**21):
+        return blocks_of(design, l2)
+    gram = design.G if isinstance(design, Gram) else dot(design.A.T, design.A)
+    # Each empty slot has a unit column of its own, so that a block is a bare gather.
+    size = n + slots
+    table = hessian_block(jnp.pad(gram, (0, slots)), l2, positions(size) < n).ravel()
+
+    def block(index: Int[Array, " k"]) -> Float[Array, "k k"]:
+        index = jnp.where(index < n, index, n + positions(slots))
+        return entry(table, size * index[:, None] + index[None, :])
+
+    return block
 
 
 def inverse_on(
-    design: Design, l2: Array, index: Int[Array, " k"]
+    blocks: Blocks, index: Int[Array, " k"], n: int
 ) -> tuple[Callable[[Array], Array], Float[Array, " k"]]:
     """A function that applies the inverse Hessian of `index`, and Cholesky's pivots."""
-    n = design.shape[1]
-    lower = cholesky(design.gram(design.atoms(index), index), l2, index < n)
+    lower = cholesky(blocks(index))
     solve = partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
 
     def inverse(rhs: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -60,32 +86,31 @@ def promising_signs(problem: Problem, point: Point) -> Float[Array, " n"]:
 
 def newton(
     problem: Problem,
-    blocks: Design,
+    blocks: Blocks,
     point: Point,
     signs: Array,
     index: Int[Array, " k"],
 ) -> tuple[Float[Array, " n"], Bool[Array, ""]]:
     """The minimiser with the given signs on `index`, less the entries that break them.
 
-    `blocks` supplies the Gram matrix. Unless the columns are safely independent, the
-    point stays and the flag is false.
+    Unless the columns are safely independent, the point stays and the flag is false.
     """
-    inverse, pivots = inverse_on(blocks, problem.l2, index)
+    inverse, pivots = inverse_on(blocks, index, problem.n)
     step = inverse(point.correlation - problem.weights * signs)
     sound = jnp.all(pivots**2 > problem.tol.pivot * gather(problem.curvature, index))
     return jnp.where(sound, problem.cleaned(point.x + step, signs), point.x), sound
 
 
 def _solve_at(
-    design: Design, l2: Array, index: Array, rhs: Array, blocks: Design | None = None
+    design: Design, l2: Array, blocks: Blocks, index: Array, rhs: Array
 ) -> Array:
-    inverse, _ = inverse_on(design if blocks is None else blocks, l2, index)
+    inverse, _ = inverse_on(blocks, index, rhs.size)
 
     # Refining against the design wins back the digits that the Gram matrix loses.
     def refine(_: Array, x: Array) -> Array:
         return x + inverse(rhs - hessian_product(design, l2, x))
 
-    return lax.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
+    return repeat(3, refine, jnp.zeros_like(rhs))
 
 
 def solve_on_support(
@@ -103,33 +128,24 @@ def solve_on_support(
 
     def one(design: Design, l2: Array, support: Array, rhs: Array) -> Array:
         index = largest(support, sizes[-1])
-        stage = smallest(sizes, count(support))
-        sized = [partial(_solve_at, design, l2, index[:size], rhs) for size in sizes]
-        return lax.switch(stage, sized)
+        solve = partial(_solve_at, design, l2, blocks_of(design, l2))
+        sized = [partial(solve, index[:size], rhs) for size in sizes]
+        return switch(smallest(sizes, count(support)), sized)
 
     def many(lanes: Lanes) -> Array:
         if lanes.shares(lambda design, l2, support, _: (design, l2, support)):
             return lanes.together(one)  # a Jacobian: one factor serves every lane
-        if not lanes.shares(lambda design, *_: design) or sizes[0] > BATCH_SLOTS:
+        design, l2, slots = *lanes.args[:2], sizes[0]
+        if not lanes.shares(lambda design, l2, *_: (design, l2)) or slots > BATCH_SLOTS:
             return lanes.in_turn(one)
-        blocks = shared_gram(lanes.args[0], lanes.size, sizes[0])
-        small = tuple(size for size in sizes if size <= BATCH_SLOTS)
+        blocks = shared_blocks(design, l2, lanes.size, slots)
 
-        def sized(
-            size: int, design: Design, l2: Array, support: Array, rhs: Array, _: Array
-        ) -> Array:
-            return _solve_at(design, l2, pack(support, size), rhs, blocks)
+        def small(design: Design, l2: Array, support: Array, rhs: Array) -> tuple:
+            x = _solve_at(design, l2, blocks, pack(support, slots), rhs)
+            return x, count(support) > slots
 
-        def group(lanes: Lanes) -> Array:
-            branches = [partial(lanes.together, partial(sized, size)) for size in small]
-            return lax.switch(smallest(small, jnp.max(lanes.args[-1])), branches)
-
-        slots, x = lanes.together(
-            lambda _, __, support, rhs: (count(support), jnp.zeros_like(rhs))
-        )
-        large = slots > small[-1]
-        slots, most = jnp.where(large, 0, slots), group_size(lanes.args[0], small[0])
-        x = lanes.extended(slots).redo_in_groups(group, x, slots, most)
-        return x if small == sizes else lanes.redo(one, x, large)
+        most = chunk_size(design, slots)
+        x, large = lanes.in_chunks(lambda chunk: chunk.together(small), most)
+        return x if len(sizes) == 1 else lanes.redo(lambda *a: one(*a[:-1]), x, large)
 
     return batchable(one, many)(design, l2, support, rhs)

@@ -115,7 +115,9 @@ def _constrained(
     solution = lasso_solution(problem, result, sizes.blocks)
     # As `lam` vanishes the lasso's dual, a quotient by it, loses its digits. So the
     # value is the one carried along the path, and only the derivative is the lasso's.
-    dual = jnp.where(solved, dual, 0) + solution.dual - lax.stop_gradient(solution.dual)
+    dual = jnp.where(solved, dual, 0) + (
+        solution.dual - lax.stop_gradient(solution.dual)
+    )
     return Solution(solution.x, dual, solution.steps, solution.kkt, solution.status)
 
 
@@ -187,7 +189,9 @@ def _search(
     x, correlation, lam, dual = (
         jnp.where(valid, finite(v), 0) for v in (x, correlation, lam, dual)
     )
-    dual = jnp.where(x == 0, jnp.minimum(dual, 1), jnp.sign(x))
+    dual = jnp.where(
+        x == 0, jnp.clip(dual, None if problem.positive else -1, 1), jnp.sign(x)
+    )
     kkt = jnp.where(valid, kkt, jnp.inf)
     return Result(x, correlation, state.steps, kkt, status), lam, dual
 

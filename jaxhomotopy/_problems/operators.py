@@ -29,11 +29,13 @@ class _SparseProduct(eqx.Module):
 class _LineaxProduct(eqx.Module):
     """A Lineax operator, split so that all its leaves are arrays."""
 
-    arrays: Any
-    rest: Any = eqx.field(static=True)
+    arrays: list[Array | None]
+    rest: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        operator = eqx.combine(self.arrays, self.rest)
+        leaves = eqx.combine(self.arrays, list(self.rest))
+        operator = jax.tree.unflatten(self.structure, leaves)
         return operator.mv(x.astype(operator.in_structure().dtype))
 
 
@@ -72,7 +74,9 @@ def operator_dtype(A: Any) -> np.dtype:
 def as_operator(A: Any, dtype: np.dtype) -> Operator:
     """The design of an operator, computing in `dtype`."""
     if _is_lineax(A):
-        product = _LineaxProduct(*eqx.partition(A, eqx.is_array))
+        leaves, structure = jax.tree.flatten(A)
+        arrays, rest = eqx.partition(leaves, eqx.is_array)
+        product = _LineaxProduct(arrays, tuple(rest), structure)
         return Operator(product, (A.out_size(), A.in_size()), dtype)
     values, rows, columns = _coordinates(A)
     product = _SparseProduct(values.astype(dtype), rows, columns, A.shape[0])

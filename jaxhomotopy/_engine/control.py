@@ -1,0 +1,50 @@
+"""`lax`'s control flow, made to work inside `jax.shard_map`.
+
+There each array's type records the mesh axes over which it varies, and a loop's state
+or a branch's result must not change type. A counter that starts as a constant would.
+So these wrappers give every leaf the axes of all the others.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+
+def varying(tree: T, *others: Any) -> T:
+    """`tree`, typed to vary over each mesh axis that any leaf here varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(_axes, jax.tree.leaves((tree, others))))
+    return jax.tree.map(
+        lambda v: lax.pcast(v, tuple(axes - _axes(v)), to="varying"), tree
+    )
+
+
+def partitionable() -> bool:
+    """Whether XLA might split the program being traced over devices on its own."""
+    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes
+
+
+def _axes(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`. Some leaf of `start` must depend on the data."""
+    return lax.while_loop(condition, lambda s: varying(body(s), s), varying(start))
+
+
+def repeat(times: Any, body: Callable[[Any, T], T], start: T) -> T:
+    """`lax.fori_loop` from zero. `times` or some leaf of `start` must depend on the data."""
+    return lax.fori_loop(
+        0, times, lambda i, s: varying(body(i, s), s), varying(start, times)
+    )
+
+
+def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch` over branches that take no arguments."""
+    return lax.switch(index, [lambda f=f: varying(f(), index) for f in branches])
