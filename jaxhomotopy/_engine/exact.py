@@ -138,7 +138,7 @@ def solve_from(
 
     validity = problem.validate()
     valid, zero = validity == Status.success, jnp.zeros((), jnp.int32)
-    x = jnp.where(valid, _admissible(problem, x, limits.capacity), 0)
+    x = jnp.where(valid, admissible(problem, x, limits.capacity), 0)
     start = _Search(
         _Run(x, zero, zero + PIVOTED, zero),
         jnp.zeros_like(x),
@@ -151,7 +151,7 @@ def solve_from(
     return Result(run.x, correlation, run.steps, kkt, status)
 
 
-def _admissible(problem: Problem, x: Array, capacity: int) -> Array:
+def admissible(problem: Problem, x: Array, capacity: int) -> Array:
     """`x` without what no solution holds, or zero if it is no use as a start."""
     weights, norms = problem.weights, problem.norms
     # Entries that dwarf the data would drown the residual in their round-off.
