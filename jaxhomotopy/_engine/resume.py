@@ -17,7 +17,7 @@ from .active_set import ActiveSet, factorize
 from .arrays import count, dot, gather, pack, positions
 from .batching import batchable
 from .capacity import Limits, smallest
-from .exact import Result, _admissible, homotopy_from, solve_from
+from .exact import Result, admissible, homotopy_from, solve_from
 from .homotopy import State, follow
 from .problem import Point, Problem
 from .status import Status
@@ -101,7 +101,7 @@ def _resume(
     limits: Limits,
 ) -> tuple[Result, Factor]:
     usable = factor.usable & (problem.validate() == Status.success)
-    usable &= jnp.all(_admissible(problem, x, limits.capacity) == x)
+    usable &= jnp.all(admissible(problem, x, limits.capacity) == x)
     if change is not None:
         # The ridge term does not decay with the rows, which is a change of full rank.
         usable &= (change.decay == 1) | (problem.l2 == 0)
