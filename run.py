@@ -4,6 +4,7 @@ python run.py quickstart    recover a photograph, and learn weights through the 
 python run.py test          run the tests; further arguments go to pytest
 python run.py lint          run ruff and pyright
 python run.py docs          build the manual into site/
+python run.py examples      run the examples, small, and the code in the documentation
 python run.py benchmark     time the solvers beside their peers
 """
 
@@ -31,6 +32,7 @@ TASKS = {
         ],
     ),
     "docs": ("docs,examples", [["-m", "mkdocs", "build", "--strict"]]),
+    "examples": ("examples", [["docs/check.py"]]),
     "benchmark": ("benchmarks", [["benchmarks/compare.py"]]),
 }
 

@@ -1,0 +1,77 @@
+site_name: jaxhomotopy
+site_description: Exact, differentiable, batched ℓ1 solvers for JAX.
+# The site fetches nothing, and its pages open straight from the disk.
+use_directory_urls: false
+strict: true
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/hooks.py]
+watch: [jaxhomotopy]
+extra_css: [style.css]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    - media: "(prefers-color-scheme: light)"
+      scheme: default
+    - media: "(prefers-color-scheme: dark)"
+      scheme: slate
+
+markdown_extensions:
+  - admonition
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_section_style: list
+            docstring_options: { warn_missing_types: false }
+            filters: ["!^_", "^__call__$"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+
+nav:
+  - Getting started: index.md
+  - Which solver: solvers.md
+  - Guides:
+      - The lasso and its path: lasso.md
+      - Updating a solution: updates.md
+      - Linear programs and decoding: linear-programs.md
+      - Learning: learning.md
+      - Streaming: streaming.md
+      - Batches, operators and devices: scale.md
+      - scikit-learn: sklearn.md
+      - Moving from other solvers: migrating.md
+  - Background:
+      - How it works: method.md
+      - The papers' results: papers.md
+      - Performance: performance.md
+      - Limits: limits.md
+  - Reference:
+      - API: api.md
+      - Statuses: statuses.md
+      - Checkpoints: checkpoints.md
+      - Contributing: contributing.md
