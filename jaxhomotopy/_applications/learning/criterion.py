@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._engine.arrays import divide, dot, finite, positions
 from ..._engine.descent import weighted
-from ..._engine.status import Status, raise_on_failure
+from ..._engine.status import Status, first_failure, raise_on_failure
 from ..._problems.inputs import NO_RIDGE, as_scalar, as_system, as_weights
 from ..._problems.lasso import lasso
 from ..._problems.lasso_path import lasso_path
@@ -107,7 +107,7 @@ class Criterion(eqx.Module):
         return raise_on_failure((value, fits), status, self._options.throw)
 
     def minimum(
-        self, lam_min: ArrayLike = 0.0
+        self, lam_min: ArrayLike | None = None
     ) -> tuple[Float[Array, ""], Float[Array, ""]]:
         """The scalar `lam` that is the global minimiser, and the value there.
 
@@ -116,11 +116,13 @@ class Criterion(eqx.Module):
         have no derivatives.
 
         Args:
-            lam_min: The least `lam` to consider. Raising it shortens the paths.
+            lam_min: The least `lam` to consider. Raising it shortens the paths. By
+                default 0. If a path that long is beyond the precision, it is at most
+                `1e-4 * lam_max`, and a minimum at that end is a failure.
         """
-        lam, value, status = minimised(
-            self, as_scalar("lam_min", lam_min, self.A.dtype)
-        )
+        if lam_min is not None:
+            lam_min = as_scalar("lam_min", lam_min, self.A.dtype)
+        lam, value, status = minimised(self, lam_min)
         return raise_on_failure((lam, value), status, self._options.throw)
 
     def _solved(
@@ -173,10 +175,30 @@ def evaluated(
 
 
 @jax.jit
-def minimised(criterion: Criterion, lam_min: Array) -> tuple[Array, Array, Any]:
+def minimised(criterion: Criterion, lam_min: Array | None) -> tuple[Array, Array, Any]:
     """The global minimiser and minimum, which are NaN on failure, and a status."""
     criterion, lam_min = lax.stop_gradient((criterion, lam_min))
+    if lam_min is not None:
+        return _minimised_from(criterion, lam_min)
+    floor = span(criterion, jnp.ones((), criterion.A.dtype))[0]
 
+    def attempt(carry: tuple) -> tuple:
+        attempts = carry[0]
+        return attempts + 1, *_minimised_from(criterion, jnp.where(attempts, floor, 0))
+
+    # The last knots before least squares are often beyond float32. A loop, unlike a
+    # second call, compiles the paths once.
+    attempts, lam, value, status = lax.while_loop(
+        lambda carry: (carry[0] < 2) & (carry[-1] == Status.kkt_failed),
+        attempt,
+        (jnp.int32(0), floor, floor, Status.kkt_failed),
+    )
+    inside = (attempts == 1) | ~(lam <= floor)
+    status = first_failure((inside, Status.kkt_failed), otherwise=status)
+    return jnp.where(inside, lam, jnp.nan), jnp.where(inside, value, jnp.nan), status
+
+
+def _minimised_from(criterion: Criterion, lam_min: Array) -> tuple[Array, Array, Any]:
     def profile(k: Array) -> tuple[Piecewise, Any]:
         A, y, share = criterion._fit(k)
         path = lasso_path(

@@ -120,7 +120,7 @@ def tune(
     """
     objective = as_objective(criterion)
     steps, throw = whole_number("steps", steps), as_flag("throw", throw)
-    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
+    if not (optimizer is None or hasattr(optimizer, "update")):
         raise TypeError(
             "`optimizer` must be an Optax optimiser, such as `optax.adam(0.1)`, but it "
             f"is {optimizer!r}."
@@ -142,9 +142,7 @@ def tune(
             raise ValueError(
                 "`exact=True` needs one of the built-in `criteria`, and no `lam`."
             )
-        best, value, status = minimised(
-            objective.criterion, jnp.zeros((), start.lam.dtype)
-        )
+        best, value, status = minimised(objective.criterion, None)
         if start.lam.ndim == 0 and start.l2 is None:
             visited = Penalty(best[None], None)
             return _result(objective, visited, value[None], status, throw)

@@ -1,0 +1,125 @@
+"""The criteria against scikit-learn's fits, and their gradients against differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from learning_problems import KINDS, SHAPE, SIGMA, criterion_of, regression
+from sklearn import model_selection
+from sklearn.linear_model import ElasticNet
+
+from jaxhomotopy.criteria import SURE, HeldOut, KFold, LeaveOneOut
+
+DATA = A, y, A_val, y_val = regression(0, rows=23)
+
+
+def fit(A, y, lam, l2):
+    alpha, ratio = (lam + l2) / len(y), lam / (lam + l2)
+    model = ElasticNet(alpha, l1_ratio=ratio, fit_intercept=False, tol=1e-14)
+    return model.set_params(max_iter=100_000).fit(A, y).coef_
+
+
+def expected(criterion, lam, l2):
+    m = len(y)
+    if isinstance(criterion, HeldOut):
+        return np.mean((A_val @ fit(A, y, lam, l2) - y_val) ** 2)
+    if isinstance(criterion, SURE):
+        x, step = fit(A, y, lam, l2), 2 * SIGMA / m**0.3
+        probes = np.asarray(criterion.probes)[:, :m]
+        changes = [d @ A @ (fit(A, y + step * d, lam, l2) - x) / step for d in probes]
+        return np.mean((A @ x - y) ** 2) + SIGMA**2 * (2 * np.mean(changes) / m - 1)
+    errors = []
+    for a, b in model_selection.KFold(5 if isinstance(criterion, KFold) else m).split(
+        A
+    ):
+        x = fit(A[a], y[a], lam * len(a) / m, l2)
+        errors.append(np.mean((A[b] @ x - y[b]) ** 2))
+    return np.mean(errors)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_value_and_hypergradient(kind, rng):
+    criterion, lam, l2 = criterion_of(kind, DATA), np.full(SHAPE[1], 2.0), np.array(0.3)
+    both = jax.jit(jax.value_and_grad(criterion, (0, 1)))
+    assert both(lam, l2)[0] == pytest.approx(expected(criterion, 2.0, 0.3), rel=1e-8)
+
+    lam, h = lam * rng.uniform(0.5, 2, lam.size), 1e-6
+    _, (by_lam, by_l2) = both(lam, l2)
+    for direction in np.eye(lam.size + 1):
+        up, down = (
+            both(lam + s * direction[1:], np.array(l2 + s * direction[0]))[0]
+            for s in (h, -h)
+        )
+        slope = np.append(by_l2, by_lam) @ direction
+        assert slope == pytest.approx(float(up - down) / (2 * h), rel=1e-5, abs=1e-8)
+
+    assert not np.any(both(1e4 * lam, l2)[1][0])
+    assert np.isfinite(both(np.r_[0, np.inf, lam[2:]], l2)[1][0]).all()
+    with pytest.raises(Exception, match="`lam`.*negative"):
+        jax.block_until_ready(both(-lam, l2))
+
+
+def test_a_bad_lane_is_nan_and_leaves_the_gradient_alone():
+    @jax.jit
+    @jax.value_and_grad
+    def total(lam, data):
+        values = jax.vmap(lambda *lane: HeldOut(*lane, throw=False)(lam))(*data)
+        return jnp.nansum(values)
+
+    lanes = [np.stack([v, v]) for v in DATA]
+    value, gradient = total(2.0, lanes)
+    for spoiled in range(4):
+        data = [v.copy() for v in lanes]
+        data[spoiled][1, 0] = np.nan
+        np.testing.assert_allclose(total(2.0, data), (value / 2, gradient / 2))
+
+
+def test_every_way_to_give_folds():
+    splits = list(model_selection.KFold(5).split(A))
+    labels = np.concatenate([[f"site {k}"] * len(b) for k, (_, b) in enumerate(splits)])
+    blocks = KFold(A, y)
+    for folds in splits, iter(splits), labels, list(labels), model_selection.KFold(5):
+        np.testing.assert_array_equal(KFold(A, y, folds).test, blocks.test)
+        np.testing.assert_array_equal(KFold(A, y, splits).train, ~blocks.test)
+    shuffled = KFold(A, y, key=jax.random.key(0))
+    assert (shuffled.test != blocks.test).any() and (shuffled.test.sum(0) == 1).all()
+    np.testing.assert_array_equal(shuffled.test.sum(1), blocks.test.sum(1))
+
+
+def spoiled(v):
+    return np.where(np.arange(v.size).reshape(v.shape) == 3, np.nan, v)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: KFold(A, y, 24), "`folds` is 24.*empty"),
+        (lambda: KFold(A, y, 1), "`folds` is 1"),
+        (lambda: KFold(A, y, []), "`folds` is empty"),
+        (lambda: KFold(A, y, [([0, 1], [])]), "empty fold"),
+        (lambda: KFold(A, y, np.zeros(23)), "empty fold"),
+        (lambda: KFold(0 * A, np.eye(23)[0]), "empty fold"),
+        (lambda: KFold(A, y, [([0], [23])]), "indices into 23 rows"),
+        (lambda: KFold(A, y, [0, 1]), "2 labels"),
+        (lambda: KFold(A, y, 2.5), "`folds` must be"),
+        (lambda: KFold(A, y[1:]), "`y` has 22 entries"),
+        (lambda: KFold(spoiled(A), y), "`A` holds NaN"),
+        (lambda: KFold(A, y)(np.ones(3)), "`lam` must be"),
+        (lambda: LeaveOneOut(A[:1], y[:1]), "two rows"),
+        (lambda: HeldOut(A, y, A_val[:0], y_val[:0]), "`A_val` is empty"),
+        (lambda: HeldOut(A, y, 0 * A_val, 0 * y_val), "`A_val` is empty"),
+        (lambda: HeldOut(A, y, A_val[:, 1:], y_val), "`A_val` has 19 columns"),
+        (lambda: HeldOut(A, y, A_val, y_val[1:]), "`y_val` has 22"),
+        (lambda: HeldOut(A, y, A_val, spoiled(y_val)), "`y_val` holds NaN"),
+        (lambda: SURE(A, y, -1.0), "`sigma`"),
+        (lambda: SURE(A, y, 1.0, probes=0), "`probes`"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
+
+
+def test_traced_data_are_refused_when_the_code_runs():
+    with pytest.raises(Exception, match="`y_val` holds NaN"):
+        jax.block_until_ready(jax.jit(HeldOut)(A, y, A_val, spoiled(y_val)))
