@@ -1,0 +1,1 @@
+"""Recovery of endless signals over a sliding window."""

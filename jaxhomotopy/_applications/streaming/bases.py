@@ -1,0 +1,176 @@
+"""Bases made of one block of atoms and its shifts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._engine.arrays import dot
+from ..._engine.capacity import whole_number
+from ..._extras import requires
+from ..._problems.inputs import as_array, cast, working_dtype
+
+
+class Basis(eqx.Module):
+    r"""A block of C atoms, repeated every N samples.
+
+    The atoms of block $t$ start at sample $tN$ and may run on into later blocks. With
+    $\Psi_k$ for rows $kN$ to $(k + 1)N$ of `atoms`, block $t$ of the signal is
+
+    $$x_t = \sum_k \Psi_k \alpha_{t-k}.$$
+
+    Recovery takes any atoms, redundant ones too. `analysis` inverts `synthesis` only if
+    the atoms and their shifts are orthonormal, as the built-in ones are.
+
+    Args:
+        atoms: An L×C matrix with one atom in each column. They overlap if L > N.
+        block_size: N. By default the smaller of L and C.
+
+    Example:
+        ```python
+        import numpy as np
+        import jaxhomotopy as jh
+
+        haar = jh.bases.Basis(np.array([[1, 1], [1, -1]]) / np.sqrt(2))
+        print(haar.analysis([3.0, 3.0, 1.0, -1.0]))  # [4.24 0. 0. 1.41]
+        ```
+    """
+
+    atoms: Float[Array, "length C"]
+    block_size: int = eqx.field(static=True)
+
+    def __init__(self, atoms: ArrayLike, block_size: int | None = None):
+        matrix = as_array("atoms", atoms)
+        if matrix.ndim != 2 or matrix.size == 0:
+            raise ValueError(
+                "`atoms` must be a matrix with one atom in each column, but its shape "
+                f"is {matrix.shape}."
+            )
+        size = min(matrix.shape) if block_size is None else block_size
+        self.block_size = whole_number("block_size", size)
+        if not jnp.issubdtype(matrix.dtype, jnp.floating):
+            matrix = matrix.astype(float)
+        # NumPy atoms stay so, and keep their precision whenever x64 is switched on.
+        pad: Any = jnp.pad if isinstance(matrix, jax.Array) else np.pad
+        self.atoms = pad(matrix, ((0, -len(matrix) % self.block_size), (0, 0)))
+
+    @property
+    def span(self) -> int:
+        """The number of blocks that an atom covers."""
+        return self.atoms.shape[0] // self.block_size
+
+    @property
+    def num_atoms(self) -> int:
+        """C, the number of coefficients in a block."""
+        return self.atoms.shape[1]
+
+    def analysis(self, x: ArrayLike) -> Array:
+        """The inner products of a signal with the atoms, which wrap around at its end.
+
+        Args:
+            x: T blocks, of shape (T, N) or flat.
+
+        Returns:
+            The coefficients, of shape (T, C), or flat if `x` is.
+        """
+        blocks, flat = _as_blocks("x", x, self.block_size)
+        covered = jnp.hstack([jnp.roll(blocks, -k, 0) for k in range(self.span)])
+        coefficients = dot(covered, cast(self.atoms, blocks.dtype))
+        return coefficients.ravel() if flat else coefficients
+
+    def synthesis(self, coefficients: ArrayLike) -> Array:
+        """The signal with these coefficients: the transpose of `analysis`.
+
+        Args:
+            coefficients: T blocks, of shape (T, C) or flat.
+
+        Returns:
+            The signal, of shape (T, N), or flat if `coefficients` is.
+        """
+        blocks, flat = _as_blocks("coefficients", coefficients, self.num_atoms)
+        parts = dot(blocks, cast(self.atoms, blocks.dtype).T)
+        parts = jnp.split(parts, self.span, axis=1)
+        x = jnp.stack([jnp.roll(part, k, 0) for k, part in enumerate(parts)]).sum(0)
+        return x.ravel() if flat else x
+
+
+def _as_blocks(name: str, value: Any, size: int) -> tuple[Array, bool]:
+    array = as_array(name, value)
+    flat = array.ndim == 1 and array.size % size == 0
+    if not flat and array.shape[1:] != (size,):
+        raise ValueError(
+            f"`{name}` must have shape (T, {size}), or be flat with a multiple of "
+            f"{size} entries, but its shape is {array.shape}. Batch with `jax.vmap`."
+        )
+    return cast(array, working_dtype(array.dtype)).reshape(-1, size), flat
+
+
+def lot(N: int) -> Basis:
+    r"""The lapped orthogonal transform: smooth cosines that cover two blocks each.
+
+    $$\psi_k[n] = g[n] \sqrt{2/N} \cos\big(\pi (k + \tfrac12)(n + \tfrac12 - N/2)/N\big),
+    \qquad 0 \le n < 2N$$
+
+    The window $g$ rises as $\sqrt{35s^4 - 84s^5 + 70s^6 - 20s^7}$ at
+    $s = (n + \tfrac12)/N$, and falls as its mirror image. See Asif and Romberg, "Sparse
+    recovery of streaming signals using ℓ1-homotopy", section II.
+
+    Args:
+        N: The block size.
+    """
+    N = whole_number("N", N)
+    s = (np.arange(N) + 0.5) / N
+    rising = np.sqrt(s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3))
+    window = np.concatenate([rising, rising[::-1]])
+    phase = np.pi * np.outer(np.arange(2 * N) + 0.5 - N / 2, s)
+    return Basis(window[:, None] * np.sqrt(2 / N) * np.cos(phase))
+
+
+def dct(N: int) -> Basis:
+    """The orthonormal DCT-II of each block, as `scipy.fft.dct(x, norm="ortho")`.
+
+    Args:
+        N: The block size.
+    """
+    N = whole_number("N", N)
+    atoms = np.cos(np.pi * np.outer(np.arange(N) + 0.5, np.arange(N)) / N)
+    return Basis(atoms / np.linalg.norm(atoms, axis=0, keepdims=True))
+
+
+def wavelet(N: int, name: Any = "db4", levels: int | None = None) -> Basis:
+    """Orthonormal wavelets, periodic within each block. This needs PyWavelets.
+
+    A block's coefficients are those of `pywt.wavedec(x, name, "periodization", levels)`,
+    concatenated.
+
+    Args:
+        N: The block size, a multiple of `2**levels`.
+        name: An orthogonal wavelet of PyWavelets, or its name.
+        levels: The number of scales. By default 5, or as many as `N` allows.
+    """
+    with requires("wavelets", "`wavelet`"):
+        import pywt
+
+    N = whole_number("N", N)
+    most = (N & -N).bit_length() - 1
+    levels = max(min(5, most), 1) if levels is None else levels
+    if whole_number("levels", levels, least=0) > most:
+        raise ValueError(
+            f"`N` must be a multiple of 2**levels = {2**levels}, but it is {N}. Lower "
+            f"`levels` to {most}, or change the block size."
+        )
+    smooth, details = np.eye(N), []
+    for _ in range(levels):
+        smooth, detail = pywt.dwt(smooth, name, mode="periodization")
+        details.insert(0, detail)
+    atoms = np.hstack([smooth, *details])
+    # The tables of some orthogonal filters have only ten digits.
+    if not np.allclose(atoms.T @ atoms, np.eye(N), rtol=0, atol=1e-8):
+        raise ValueError(
+            f"The wavelet {name!r} is not orthogonal. Choose a 'haar', 'db', 'sym' or "
+            "'coif' wavelet, or pass your own atoms to `Basis`."
+        )
+    return Basis(atoms)
