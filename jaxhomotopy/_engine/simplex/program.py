@@ -192,15 +192,19 @@ class Decoder(Program):
         point = self.at(point.primal[: self.n], v[self.n :])
         slack = jnp.where(jnp.sign(point.primal) * v < widths, point.primal, 0)
         excess = jnp.abs(jnp.where(columns, point.dual, slack))
-        fit, data, weight = reduce(
+        b = jnp.pad(self.b, (self.n, 0))
+        fit, data, weight, gap, cost = reduce(
             sums=[
                 jnp.where(columns, point.primal, 0) ** 2,
-                jnp.pad(self.b, (self.n, 0)) ** 2,
+                b**2,
                 jnp.abs(v),
+                widths * jnp.abs(point.primal) - v * b,
+                widths * jnp.abs(b),
             ]
         )
         units = jnp.where(columns, weight / self.n**0.5, jnp.minimum(fit, data) ** 0.5)
-        return point, _worst(excess, units)
+        # A large `x` can hide behind small violations, but not from the duality gap.
+        return point, _worst(jnp.append(excess, jnp.abs(gap)), jnp.append(units, cost))
 
 
 def _worst(excess: Array, units: Array) -> Float[Array, ""]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import gather, reduce, scatter, select
+from ..arrays import gather, reduce, select
 from ..capacity import Limits
 from ..implicit import slope, with_tangent
 from ..status import Status, first_failure
@@ -17,6 +17,8 @@ from .program import Pairs, Program
 
 # A vertex that fails the certificate is refactored and solved again, this often in all.
 _ATTEMPTS = 6
+# After this many, the whole basis is shed, so that a poor start is never the cause.
+_AFRESH = 3
 
 
 class Vertex(NamedTuple):
@@ -65,7 +67,8 @@ def solve(
         state, restart = search.state, search.restart
         # The inverse that arrived is good enough to refine the vertex and check it.
         arrived = (state.outcome == ARRIVED) & ~restart
-        threshold = jnp.where(restart, tol.suspect, tol.singular)
+        suspect = jnp.where(search.attempts == _AFRESH, jnp.inf, tol.suspect)
+        threshold = jnp.where(restart, suspect, tol.singular)
         basis, sound = lax.cond(
             arrived,
             lambda: (state.basis, jnp.ones((), bool)),
@@ -155,11 +158,16 @@ def _tangent(capacity: int, point: Pairs, data: tuple, change: tuple) -> Pairs:
 
     push, pinned = slope(forces, program, change[0])
     block = square(program, rows, columns)
-    step = jnp.linalg.solve(block, gather((push.primal - pinned.primal)[n:], rows))
-    dx = scatter(step, columns, n)
+    dx = _solved(block, (push.primal - pinned.primal)[n:], rows, columns, n)
     dv = pinned.dual[n:]
     imbalance = (pinned.dual - push.dual)[:n] - program.correlate(dv)
-    dv += scatter(jnp.linalg.solve(block.T, gather(imbalance, columns)), rows, m)
+    dv += _solved(block.T, imbalance, columns, rows, m)
     primal = jnp.concatenate([dx, push.primal[n:] - program.apply(dx)])
     dual = jnp.concatenate([push.dual[:n] + program.correlate(dv), dv])
     return Pairs(jnp.where(solved, primal, 0), jnp.where(solved, dual, 0))
+
+
+def _solved(block: Array, rhs: Array, given: Array, sought: Array, size: int) -> Array:
+    step = jnp.linalg.solve(block, gather(rhs, given))
+    # Adding has a transpose, where setting entries with repeated padding has none.
+    return jnp.zeros(size, step.dtype).at[sought].add(step, mode="drop")
