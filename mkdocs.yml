@@ -27,13 +27,15 @@ theme:
 
 markdown_extensions:
   - admonition
+  - attr_list
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
-  - toc: { permalink: true }
+  - toc: { permalink: true, toc_depth: 3 }
 
 plugins:
   - search
+  - autorefs
   - mkdocstrings:
       handlers:
         python:
@@ -42,6 +44,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: { warn_missing_types: false }
+            extensions: ["docs/hooks.py:AsImported"]
             filters: ["!^_", "^__call__$"]
             heading_level: 3
             inherited_members: true

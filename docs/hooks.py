@@ -4,6 +4,7 @@ import html
 import importlib
 import re
 
+import griffe
 from latex2mathml.converter import convert
 from mkdocs.plugins import get_plugin_logger
 
@@ -15,6 +16,25 @@ log = get_plugin_logger(__name__)
 MATHEMATICS = re.compile(
     r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL
 )
+TOP_LEVEL = {
+    name: value
+    for name, value in vars(jh).items()
+    if callable(value) and name[0] != "_"
+}
+
+
+class AsImported(griffe.Extension):
+    """Show the API as Python sees it, where reading the source alone would mislead."""
+
+    def on_package(self, *, pkg, **_):
+        # Otherwise a function is mistaken for the module of the same name.
+        for name, value in TOP_LEVEL.items():
+            pkg.set_member(name, griffe.Alias(name, f"{value.__module__}.{name}"))
+
+    def on_function_instance(self, *, func, **_):
+        for parameter in func.parameters:
+            if str(parameter.default) == "NO_RIDGE":
+                parameter.default = "0.0"
 
 
 def on_page_markdown(markdown, page, **_):
@@ -38,9 +58,7 @@ def public_names():
         yield from (
             f"{extra}.{name}" for name in importlib.import_module(extra).__all__
         )
-    for name, value in vars(jh).items():
-        if callable(value) and not name.startswith("_"):
-            yield f"jaxhomotopy.{name}"
+    yield from (f"jaxhomotopy.{name}" for name in TOP_LEVEL)
 
 
 def on_page_content(content, page, **_):
@@ -48,9 +66,14 @@ def on_page_content(content, page, **_):
 
     def typeset(match):
         tag, latex = match[1], html.unescape(match[2])
+        latex = re.sub(
+            r"\\arg\s*\\min", r"\\operatorname*{argmin}", latex
+        )  # it lacks \arg
         mathml = convert(latex, display="block" if tag == "div" else "inline")
         if unknown := re.findall(r"\\[A-Za-z]+", mathml):
             log.warning(f"{page.file.src_uri}: cannot typeset {unknown} in {latex}")
+        # As an operator, the bar of an absolute value is spaced like a relation.
+        mathml = mathml.replace('<mo stretchy="false">&#x0007C;</mo>', "<mi>|</mi>")
         return f'<{tag} class="arithmatex">{mathml}</{tag}>'
 
     return MATHEMATICS.sub(typeset, content)
