@@ -17,6 +17,7 @@ from .active_set import ActiveSet, factorize
 from .arrays import count, dot, gather, pack, positions
 from .batching import batchable
 from .capacity import Limits, smallest
+from .control import repeat, switch, while_loop
 from .exact import Result, admissible, homotopy_from, solve_from
 from .homotopy import State, follow
 from .problem import Point, Problem
@@ -55,13 +56,10 @@ class Change(NamedTuple):
 def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
     """`function(value)` if `condition` holds, or else `value`. Not differentiable.
 
-    XLA copies the buffers that pass through a `cond`, but runs a loop in place.
+    XLA copies the buffers that pass through a `cond`, but runs a loop in place. It may
+    hoist work that does not depend on `value`, and so do that regardless.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (~carry[0], function(carry[1])),
-        (condition, value),
-    )[1]
+    return repeat(condition.astype(jnp.int32), lambda _, value: function(value), value)
 
 
 def start(problem: Problem, limits: Limits) -> tuple[Result, Factor]:
@@ -106,13 +104,17 @@ def _resume(
         # The ridge term does not decay with the rows, which is a change of full rank.
         usable &= (change.decay == 1) | (problem.l2 == 0)
     used = jnp.where(factor.columns < problem.n, positions(limits.capacity) + 1, 0)
-    stage = smallest(limits.stages, jnp.max(used) + _SPARE_SLOTS)
+    # A few steps cost less than filling the buffers, so a tight stage pays here.
+    stages = limits.stages
+    if len(stages) > 1 and limits.blocks[0] < stages[0]:
+        stages = (limits.blocks[0], *stages)
+    stage = smallest(stages, jnp.max(used) + _SPARE_SLOTS)
 
     nothing = jnp.zeros((), jnp.int32)
     unsolved = Result(x, jnp.zeros_like(x), nothing, problem.scale, Status.kkt_failed)
     found = unsolved, factor
     if change is None or change.weights.size <= _MOST_ROWS:
-        for i, size in enumerate(limits.stages):
+        for i, size in enumerate(stages):
             update = partial(_update, problem, limits, x, dual, change, size)
             found = when(usable & (stage == i), update, found)
     again = partial(_solve_again, problem, limits, x, dual)
@@ -178,9 +180,10 @@ def _changed(
         sound = (growth > problem.tol.pivot) & (growth * problem.tol.pivot < 1)
         return matrix - left[:, None] * dot(u, matrix)[None, :], sound
 
-    matrix = matrix * lax.rsqrt(change.decay)
-    matrix, sound = lax.scan(include, matrix, (change.rows, change.weights))
-    return matrix, jnp.all(sound)
+    matrix, sound = lax.scan(
+        include, matrix, (change.rows, change.weights / change.decay)
+    )
+    return matrix * lax.rsqrt(change.decay), jnp.all(sound)
 
 
 def _solve_again(
@@ -197,7 +200,7 @@ def _solve_again(
         result = solve_from(problem, first, first_dual, limits.as_fallback())
         return result._replace(steps=last.steps + result.steps), tries + 1
 
-    result, _ = lax.while_loop(failing, attempt, (found[0], jnp.zeros((), jnp.int32)))
+    result, _ = while_loop(failing, attempt, (found[0], jnp.zeros((), jnp.int32)))
     return result, _factored(problem, result, limits)
 
 
@@ -213,4 +216,4 @@ def _factored(problem: Problem, result: Result, limits: Limits) -> Factor:
         return Factor(index, matrix, usable)
 
     stage = smallest(limits.stages, count(support))
-    return lax.switch(stage, [partial(factored, size) for size in limits.stages])
+    return switch(stage, [partial(factored, size) for size in limits.stages])

@@ -6,6 +6,7 @@ a column whose last nonzero has been removed is reset to exactly zero.
 """
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ..._engine.arrays import count, divide, dot, least, positions
 from ..._engine.batching import batchable
 from ..._engine.capacity import require_memory
 from ..._engine.compensated import accumulate
+from ..._engine.control import switch
 from ..._engine.implicit import slope, with_tangent
 from ..._engine.resume import when
 from ..._engine.row_designs import Deferred
@@ -131,7 +133,7 @@ class GramMemory(eqx.Module):
     ) -> "GramMemory":
         entries = jnp.sum((rows != 0) & live[:, None], axis=0, dtype=jnp.int32)
         fixed = lax.stop_gradient((self, rows, live, weights, decay, sign * entries))
-        memory = batchable(_include)(*fixed)
+        memory = batchable(partial(_include, removing=sign < 0))(*fixed)
         # Which rows still wait is of no account to the derivative: `high` takes it all.
         data = (self.design, decay, rows, weights), memory.decay
         high = with_tangent(memory.high, data, _tangent)
@@ -153,6 +155,8 @@ def _include(
     weights: Array,
     decay: Array,
     entries: Array,
+    *,
+    removing: bool,
 ) -> GramMemory:
     """Queue the rows one by one, and sum the queue whenever that is due."""
 
@@ -168,7 +172,8 @@ def _include(
             nonzeros=memory.nonzeros + jnp.where(last, jnp.minimum(entries, 0), 0),
         )
         due = (memory.waiting == _WAITING) | (memory.decay * _MOST_CANCELLED < 1)
-        due |= last & (weight < 0) & _cancels(memory)
+        if removing:
+            due |= last & _cancels(memory)
         return when(due, _folded, memory), None
 
     memory = dataclasses.replace(
@@ -216,7 +221,7 @@ def _folded(memory: GramMemory) -> GramMemory:
 def _stays_definite(memory: GramMemory, rows: Array, ask: Array) -> Bool[Array, ""]:
     """If `ask`, whether the Gram matrix less `rows` is semi-definite up to round-off."""
 
-    def test(_: Array) -> Bool[Array, ""]:
+    def test() -> Bool[Array, ""]:
         width = rows.shape[1]
         scales = divide(1, jnp.sqrt(_gross(memory) + jnp.sum(rows**2, axis=0)))
         matrix = memory.design.matrix() - dot(rows.T, rows)
@@ -225,7 +230,7 @@ def _stays_definite(memory: GramMemory, rows: Array, ask: Array) -> Bool[Array, 
         matrix += slack * jnp.eye(width, dtype=rows.dtype)
         return jnp.all(jnp.diagonal(jnp.linalg.cholesky(matrix)) > 0)
 
-    return when(ask, test, jnp.zeros((), bool))
+    return switch(ask.astype(jnp.int32), [lambda: ask, test])
 
 
 def _hashes(rows: Float[Array, "q n+1"]) -> UInt[Array, " q"]:

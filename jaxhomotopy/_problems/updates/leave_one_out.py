@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.arrays import count, dot, finite, positions
+from ..._engine.arrays import count, dot, finite, norm, positions
 from ..._engine.capacity import Limits, limits
 from ..._engine.design import Dense
 from ..._engine.exact import Result
@@ -100,11 +100,14 @@ def _leave_one_out(
     whole = lax.stop_gradient(Problem.of(Dense(A), y, lam, l2, positive))
     result, factor = start(whole, sizes)
     full = lasso_solution(whole, result, sizes.blocks)
+    weights, squares = jnp.broadcast_to(lam, whole.n), lax.stop_gradient(A) ** 2
     one = jnp.ones((), y.dtype)
 
     def without(row: Int[Array, ""]) -> Problem:
         kept = (positions(y.size) != row).astype(y.dtype)
-        return Problem.of(Scaled(A, kept), kept * y, lam, l2, positive)
+        # Subtracting the row's squares from the total would cancel if it dominates.
+        norms, scale = jnp.sqrt(dot(kept, squares)), norm(lax.stop_gradient(kept * y))
+        return Problem(Scaled(A, kept), kept * y, weights, l2, norms, scale, positive)
 
     # The backward pass keeps only each fit's `x`, and so no more than the size of `A`.
     @partial(jax.checkpoint, prevent_cse=False)

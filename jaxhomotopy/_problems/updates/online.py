@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._engine.arrays import count, select
 from ..._engine.capacity import Limits, limits, whole_number
+from ..._engine.control import varying
 from ..._engine.exact import Result
 from ..._engine.problem import Point, Problem
 from ..._engine.resume import Change, Factor, resume
@@ -122,8 +123,15 @@ class OnlineLasso(eqx.Module):
         )
         self.solution = Solution(zeros, zeros, zero, zeros[0], Status.success)
         self._factor = Factor.missing(self._sizes.capacity, dtype)
-        unchanged = Change(zeros[None], zeros[:1], jnp.ones((), dtype))
-        solution, self._factor = _solve(self, unchanged, verdict)
+        if m == 0:  # the solution is zero, and no solver need be compiled
+            columns, usable = self._factor.columns + n, jnp.ones((), bool)
+            self._factor = Factor(columns, self._factor.matrix, usable)
+            solution = eqx.tree_at(
+                lambda s: s.status, self.solution, _valid(self, verdict)
+            )
+        else:
+            unchanged = Change(zeros[None], zeros[:1], jnp.ones((), dtype))
+            solution, self._factor = _solve(self, unchanged, verdict)
         self.solution = raise_on_failure(solution, solution.status, self.throw)
 
     @property
@@ -241,6 +249,7 @@ def _ingest(
     remove: bool,
 ) -> tuple[Memory, Array, Change, Any]:
     """The memory after an update, its count, its change, and any reason to refuse."""
+    memory, number, rows, forget = varying((memory, number, rows, forget), lam, verdict)
     status = first_failure(
         (jnp.all(jnp.isfinite(rows * _HEADROOM * rows)), Status.nonfinite_row),
         (jnp.all(lam >= 0), Status.invalid_lam),
@@ -265,6 +274,11 @@ def _ingest(
     )
     number += jnp.where(done, count(live), 0) * (-1 if remove else 1)
     return memory, number, change, Status.where(done, status, failure)
+
+
+@jax.jit
+def _valid(state: OnlineLasso, verdict: Any) -> Any:
+    return Status.where(verdict == Status.success, state._problem().validate(), verdict)
 
 
 @jax.jit

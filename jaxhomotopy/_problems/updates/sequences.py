@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._engine.arrays import divide, finite
 from ..._engine.capacity import Limits, limits, whole_number
+from ..._engine.control import varying
 from ..._engine.design import Design
 from ..._engine.problem import Problem
 from ..._engine.resume import Factor, resume
@@ -139,8 +140,9 @@ def _track(
         ), solution
 
     factor = Factor.missing(sizes.capacity, Y.dtype)
+    first = varying((x, dual, factor, Status.success), design, Y, lam, l2)
     (*_, status), solutions = lax.scan(
-        frame, (x, dual, factor, Status.success), (Y, lam if lam.ndim == 2 else None)
+        frame, first, (Y, lam if lam.ndim == 2 else None)
     )
     return solutions, status
 
@@ -232,7 +234,8 @@ def _reweighted(
     status = first_failure((jnp.asarray(valid), Status.invalid_epsilon))
     nothing = Solution(zeros, zeros, jnp.zeros((), jnp.int32), zeros[0], status)
     factor = Factor.missing(sizes.capacity, y.dtype)
-    return lax.scan(one_round, (nothing, factor), length=rounds)[0][0]
+    first = varying((nothing, factor), plain, epsilon)
+    return lax.scan(one_round, first, length=rounds)[0][0]
 
 
 def _relieved(weights: Array, x: Array, epsilon: Array | None) -> Float[Array, " n"]:
