@@ -136,21 +136,20 @@ class ActiveSet(eqx.Module):
         slots = jnp.where(positions(n) == column, slot, slots)
         atoms = self.atoms.at[slot].set(atom, mode="drop", wrap_negative_indices=False)
         # Filling an empty slot only writes its row. The rest is a loop of no or one
-        # pass, because XLA would copy the factor in a `cond`.
+        # pass, because XLA would copy the factor in a `cond`. The vectors are part of
+        # its state, or XLA would form their outer product outside it, at every step.
         fills = entry(self.index, slot) == n
-        kept = (index < n).astype(left.dtype)
+        vectors = jnp.stack([left, right, (index < n).astype(left.dtype)])
 
-        def rank_one(_: Array, factor: Array) -> Array:
-            return (
-                (factor + left[:, None] * right[None, :])
-                * kept[:, None]
-                * kept[None, :]
-            )
+        def rank_one(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            factor, (left, right, kept) = carry
+            factor = factor + left[:, None] * right[None, :]
+            return factor * kept[:, None] * kept[None, :], jnp.zeros_like(vectors)
 
         passes = ((slot < n) & ~fills).astype(jnp.int32)
-        factor = repeat(passes, rank_one, self.factor)
+        factor, vectors = repeat(passes, rank_one, (self.factor, vectors))
         row = factor.at[jnp.where(fills, slot, n)]
-        factor = row.set(right, mode="drop", wrap_negative_indices=False)
+        factor = row.set(vectors[1], mode="drop", wrap_negative_indices=False)
         return ActiveSet(index, slots, atoms, factor)
 
     def refined(self, problem: Problem, x: Array, signs: Array) -> Float[Array, " n"]:

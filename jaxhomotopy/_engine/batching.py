@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Int
 
 from .arrays import count, entry, largest
 from .capacity import require_memory
-from .control import partitionable, repeat, varying
+from .control import mesh_of, partitionable, repeat, varying
 
 T = TypeVar("T")
 
@@ -167,17 +167,22 @@ def batchable(
         require_memory(size, "the batch size", "capacity", "max_steps")
         return results, jax.tree.map(lambda _: True, results)
 
-    return lambda *args: wrapped(*varying(args))
+    def call(*args: Any) -> T:
+        # Results that start from constants must know the data's mesh to be batched on it.
+        with jax.sharding.use_abstract_mesh(mesh_of(args)):
+            return wrapped(*varying(args))
+
+    return call
 
 
 def _by_shard(function: Callable[[Lanes], T], lanes: Lanes) -> T:
     """Let each device solve its own lanes, if their type shows a mesh."""
-    shardings = [jax.typeof(leaf).sharding for leaf in lanes.varying]
-    mesh = next((s.mesh for s in shardings if not s.mesh.empty), None)
-    if mesh is None or mesh.manual_axes:
+    mesh = mesh_of(lanes.varying)
+    if mesh.empty or mesh.manual_axes:
         return function(lanes)
     # Explicit axes say how the lanes are laid out. Automatic ones leave it to us.
-    axes = next((s.spec[0] for s in shardings if s.spec[0] is not None), None)
+    layouts = (jax.typeof(leaf).sharding.spec[0] for leaf in lanes.varying)
+    axes = next((layout for layout in layouts if layout is not None), None)
     if (
         axes is None
         and lanes.size % math.prod(mesh.shape[a] for a in mesh.auto_axes) == 0

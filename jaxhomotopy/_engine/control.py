@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.sharding import AbstractMesh
 
 T = TypeVar("T")
 
@@ -22,6 +23,12 @@ def varying(tree: T, *others: Any) -> T:
     return jax.tree.map(
         lambda v: lax.pcast(v, tuple(axes - _axes(v)), to="varying"), tree
     )
+
+
+def mesh_of(tree: Any) -> AbstractMesh:
+    """The mesh in the type of any leaf, or else the current one, which may be empty."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
 
 
 def partitionable() -> bool:

@@ -14,6 +14,7 @@ and not along a derivative, also corrects the round-off of earlier steps.
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .active_set import ActiveSet
@@ -161,7 +162,7 @@ def _next_event(
     # A floor under the slack, far below round-off, orders tied columns by their speed.
     odds = jnp.maximum(slack, ignored / 64) / excess
     odds = jnp.where(allowed & (excess > ignored), odds, jnp.inf)
-    odds, column = least(odds, positions(problem.n))
+    odds, column = least(lax.optimization_barrier(odds), positions(problem.n))
     sign = entry(jnp.where(inactive, side, 0), column)
     return Event(odds, jnp.where(odds < jnp.inf, column, problem.n), sign)
 
