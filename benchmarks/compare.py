@@ -91,8 +91,7 @@ def gradient(rng, lanes, m, n, spikes):
     A, probe = matrix(rng, m, n), rng.normal(size=n)
     Y, lams = batch(rng, [A] * lanes, spikes, 0.1)
     X = [
-        dict(peers.single(A, y, lam))["SPAMS"]()
-        for y, lam in zip(Y, lams, strict=True)
+        dict(peers.single(A, y, lam))["SPAMS"]() for y, lam in zip(Y, lams, strict=True)
     ]
     truth = gradients.exact_gradient(A, Y, X, probe)
 

@@ -9,6 +9,7 @@ For a Gram matrix it is `c - Gx`, and `correlate` does nothing. A column's *atom
 import abc
 from collections.abc import Callable
 from functools import partial
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -26,6 +27,9 @@ _PROBES = 32
 
 class Design(eqx.Module):
     """The base class. Its defaults suit every design whose residual is `y - Ax`."""
+
+    # The least `energy` of a unit vector that is not round-off, in units of eps.
+    resolution: ClassVar[float] = 1 / 64
 
     @property
     @abc.abstractmethod
@@ -117,6 +121,7 @@ class Gram(Design):
     """A design known only through `G = AᵀA`. Its target is `c = Aᵀy`."""
 
     G: Float[Array, "n n"]
+    resolution: ClassVar[float] = 16
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -62,10 +62,9 @@ def homotopy_from(
 
 def verdict(problem: Problem, kkt: Array, outcome: Array) -> Any:
     """The status of a loop that stopped with `outcome`, at a point of violation `kkt`."""
-    optimal = kkt <= problem.tol.converged
     return first_failure(
-        (optimal | (outcome != FULL), Status.capacity_exceeded),
-        (optimal | (outcome == ARRIVED), Status.max_steps_reached),
+        (outcome != FULL, Status.capacity_exceeded),
+        (outcome == ARRIVED, Status.max_steps_reached),
         (kkt <= problem.tol.certified, Status.kkt_failed),
     )
 
@@ -147,7 +146,8 @@ def solve_from(
         ~valid,
     )
     run, correlation, kkt, _, _ = while_loop(lambda s: ~s.done, search, start)
-    status = Status.where(valid, verdict(problem, kkt, run.outcome), validity)
+    outcome = jnp.where(kkt <= problem.tol.converged, ARRIVED, run.outcome)
+    status = Status.where(valid, verdict(problem, kkt, outcome), validity)
     return Result(run.x, correlation, run.steps, kkt, status)
 
 

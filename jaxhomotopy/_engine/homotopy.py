@@ -14,7 +14,6 @@ and not along a derivative, also corrects the round-off of earlier steps.
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .active_set import ActiveSet
@@ -28,6 +27,8 @@ PIVOTED, SWAPPED, ARRIVED, FULL = range(4)
 # Ties are legal, so a column may enter and leave again without progress. After this
 # many entries it is barred until some column leaves at the end of a real step.
 _MAX_TRIES = 4
+# A solve is refined when its error is this many times the round-off.
+_REFINE_ABOVE = 16
 
 
 class Homotopy(NamedTuple):
@@ -102,8 +103,8 @@ def follow(
 
     def step(carry: tuple[State, Any]) -> tuple[State, Any]:
         state, observer = carry
-        end = _destination(problem, state)
-        event = _next_event(problem, homotopy, state, end)
+        end, noise = _destination(problem, state)
+        event = _next_event(problem, homotopy, state, end, noise)
         if observer is not None:
             observer, event = observer.observe(state, end, event)
         state = move(state, end, event)
@@ -112,20 +113,40 @@ def follow(
     return while_loop(unfinished, step, (state, observer))
 
 
-def _imbalance(problem: Problem, signs: Array, correlation: Array) -> Array:
-    return jnp.where(signs == 0, 0, correlation - problem.weights * signs)
+def _destination(problem: Problem, state: State) -> tuple[Point, Float[Array, ""]]:
+    """Where the active set leads at θ = 0, and the noise in the correlations there."""
+    start, active, tol = state.point, state.active, problem.tol
 
+    def imbalance(point: Point) -> Float[Array, " n"]:
+        excess = point.correlation - problem.weights * state.signs
+        return jnp.where(state.signs == 0, 0, excess)
 
-def _destination(problem: Problem, state: State) -> Point:
-    """Where the current active set leads at θ = 0."""
-    point, active = state.point, state.active
-    imbalance = _imbalance(problem, state.signs, point.correlation)
-    direction = active.solve(gather(imbalance, active.index))
-    x = point.x + active.spread(direction)
-    # Updating the residual, and not recomputing it, keeps its round-off in proportion
-    # to it. That lets float32 resolve the last knots on the way to basis pursuit.
-    residual = point.residual - dot(direction, active.atoms)
-    return Point(x, residual, problem.design.correlate(residual) - problem.l2 * x)
+    def sweep(carry: tuple) -> tuple:
+        point, _, _, sweeps = carry
+        direction = active.solve(gather(imbalance(point), active.index))
+        x = point.x + active.spread(direction)
+        # Updating the residual, and not recomputing it, keeps its round-off in
+        # proportion. That lets float32 resolve the last knots before basis pursuit.
+        residual = point.residual - dot(direction, active.atoms)
+        end = Point(x, residual, problem.design.correlate(residual) - problem.l2 * x)
+        # What the solve left over on the active columns shows how exact it was. A copy
+        # of an active column exceeds its bound by just that much, and must not enter.
+        error, stride, terms = reduce(
+            maxima=[
+                jnp.abs(imbalance(end)) * divide(1, problem.norms),
+                jnp.abs(x - start.x) * problem.norms,
+                jnp.abs(start.x) * problem.norms,
+            ]
+        )
+        floor = tol.roundoff * stride + problem.design.noise(
+            residual, problem.scale, terms
+        )
+        # A factor that has passed near a singularity needs a step of refinement.
+        done = (error <= _REFINE_ABOVE * floor) | (sweeps > 0)
+        return end, 2 * error + floor, done, sweeps + 1
+
+    unswept = start, jnp.zeros_like(problem.scale), jnp.array(False), jnp.int32(0)
+    return while_loop(lambda carry: ~carry[2], sweep, unswept)[:2]
 
 
 def _signed(problem: Problem, homotopy: Homotopy) -> Bool[Array, " n"]:
@@ -134,19 +155,10 @@ def _signed(problem: Problem, homotopy: Homotopy) -> Bool[Array, " n"]:
 
 
 def _next_event(
-    problem: Problem, homotopy: Homotopy, state: State, end: Point
+    problem: Problem, homotopy: Homotopy, state: State, end: Point, noise: Array
 ) -> Event:
     """The ratio test: the first constraint met on the way to `end`."""
-    point, signs, tol = state.point, state.signs, problem.tol
-    # What the solve left over on the active columns shows how exact it was. A copy of
-    # an active column exceeds its bound by just that much, and must not enter.
-    error = 2 * jnp.abs(_imbalance(problem, signs, end.correlation))
-    error = error * divide(1, problem.norms)
-    stride, terms = (jnp.abs(v) * problem.norms for v in (end.x - point.x, point.x))
-    error, stride, terms = reduce(maxima=[error, stride, terms])
-    noise = error + tol.roundoff * stride
-    noise += problem.design.noise(end.residual, problem.scale, terms)
-
+    point, signs, n = state.point, state.signs, problem.n
     # Each column has one constraint to watch, with some slack now and some excess at
     # the end: its correlation's bound if it is inactive, and zero if it is active.
     side = jnp.sign(end.correlation)
@@ -162,9 +174,11 @@ def _next_event(
     # A floor under the slack, far below round-off, orders tied columns by their speed.
     odds = jnp.maximum(slack, ignored / 64) / excess
     odds = jnp.where(allowed & (excess > ignored), odds, jnp.inf)
-    odds, column = least(lax.optimization_barrier(odds), positions(problem.n))
+    # Unlike `least`, two plain reductions let XLA vectorise all of the above.
+    nearest = jnp.min(odds)
+    odds, column = nearest, jnp.min(jnp.where(odds == nearest, positions(n), n))
     sign = entry(jnp.where(inactive, side, 0), column)
-    return Event(odds, jnp.where(odds < jnp.inf, column, problem.n), sign)
+    return Event(odds, jnp.where(odds < jnp.inf, column, n), sign)
 
 
 def move(state: State, end: Point, event: Event) -> State:
@@ -202,10 +216,14 @@ def _pivot(
         problem, homotopy, state, event.sign * projection, size
     )
 
-    inserts = enters & independent & (free_slot < n)
     # If the little curvature that is left would stop a swap short, it gains nothing.
     gain = entry(problem.pull(end.correlation) - problem.weights, column)
-    swaps = enters & ~independent & (distance * jnp.abs(energy) < gain)
+    replaces = ~independent & (distance * jnp.abs(energy) < gain)
+    # A swap ignores the leftover. If that is measurable, insert the column instead: the
+    # next step then takes its twin out.
+    measurable = energy > design.resolution * problem.tol.eps * size
+    inserts = enters & (free_slot < n) & (independent | (replaces & measurable))
+    swaps = enters & replaces & ~inserts
     slot = jnp.where(leaves, own_slot, jnp.where(inserts, free_slot, blocker))
     slot = jnp.where(leaves | inserts | swaps, slot, n)
     update = select(
@@ -229,7 +247,9 @@ def _pivot(
 
     outcome = jnp.where(swaps, SWAPPED, PIVOTED)
     outcome = jnp.where(enters & independent & ~inserts, FULL, outcome)
-    cost = jnp.where(enters & ~independent & ~swaps, _MAX_TRIES, inserts | swaps)
+    cost = jnp.where(
+        enters & ~independent & ~inserts & ~swaps, _MAX_TRIES, inserts | swaps
+    )
     progress = leaves & (event.odds > problem.tol.pivot)
     return state._replace(
         point=point._replace(x=jnp.where(vacated, 0, x), residual=residual),

@@ -117,6 +117,11 @@ class Problem(eqx.Module):
         floor = jnp.minimum(self.tol.roundoff * jnp.sqrt(size), self.tol.certified / 8)
         return kkt, kkt <= self.tol.converged + floor
 
+    def subgradient(self, x: Array, estimate: Array) -> Float[Array, " n"]:
+        """The subgradient of the penalty at `x` that is nearest to `estimate`."""
+        inside = jnp.clip(estimate, None if self.positive else -1, 1)
+        return jnp.where(x == 0, inside, jnp.sign(x))
+
     def cleaned(self, x: Float[Array, " n"], signs: Float[Array, " n"]) -> Array:
         """`x` with exact zeros where it is round-off or has crossed zero."""
         free = (self.weights == 0) & (not self.positive)

@@ -20,7 +20,7 @@ from .._engine.homotopy import ARRIVED, FULL, SWAPPED, Event, State, move
 from .._engine.implicit import attach, attach_root
 from .._engine.problem import Point, Problem
 from .._engine.status import Status, first_failure, raise_on_failure
-from .constrained import lam_at_bound
+from .bounds import NormBound, ResidualBound, lam_on_bound
 from .inputs import NO_RIDGE, as_design, as_flag, as_scalar, as_weights
 from .path import Family, Knots, Path
 
@@ -127,8 +127,7 @@ def _trace(
     status = first_failure(
         (validity == Status.success, validity),
         (jnp.isfinite(lam_min) & (lam_min >= 0), Status.invalid_lam),
-        (outcome == ARRIVED, verdict(problem, kkt + jnp.inf, outcome)),
-        (kkt <= problem.tol.certified, Status.kkt_failed),
+        otherwise=verdict(problem, kkt, outcome),
     )
     return knots, state.steps, kkt, status
 
@@ -251,9 +250,8 @@ class _LassoFamily(Family):
     def bounded(
         self, lam: Array, x: Array, bound: Array, on_residual: bool, binds: Array
     ) -> Array:
-        return lam_at_bound(
-            self.problem, x, lam, bound, on_residual, binds, self.blocks
-        )
+        kind = ResidualBound if on_residual else NormBound
+        return lam_on_bound(kind, self.blocks, self.problem, x, lam, bound, binds)
 
     def _at(self, lam: Array) -> Problem:
         return self.problem.with_weights(weighted(finite(lam), self.problem.weights))

@@ -62,6 +62,5 @@ def lasso_solution(
     dual = divide(
         jnp.where(usable, correlation, 0), jnp.where(usable, problem.weights, 0)
     )
-    dual = jnp.clip(dual, None if problem.positive else -1, 1)
-    dual = jnp.where(x == 0, dual, jnp.sign(x))
+    dual = problem.subgradient(x, dual)
     return Solution(x, dual, result.steps, result.kkt, result.status)

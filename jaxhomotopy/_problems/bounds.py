@@ -1,0 +1,184 @@
+"""Descend the regularisation path until `‖Ax - y‖` or `‖x‖₁` meets a bound."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._engine.arrays import crossing, divide, dot, finite, gather, norm, reduce, select
+from .._engine.capacity import Limits
+from .._engine.descent import Descent, weighted
+from .._engine.exact import Result, verdict
+from .._engine.homotopy import Event, State, move
+from .._engine.implicit import attach, attach_root
+from .._engine.problem import Point, Problem
+from .._engine.status import Status, first_failure
+
+
+class Bound(eqx.Module):
+    """Ends the descent at `limit`, and keeps a multiplier `ν = residual / lam`.
+
+    `Aᵀν` is the dual solution. It is carried along the path because the quotient loses
+    its digits as `lam` vanishes. `merit` rates the multiplier kept so far.
+    """
+
+    descent: Descent
+    limit: Float[Array, ""]
+    multiplier: Float[Array, " m"]
+    merit: Float[Array, ""]
+
+    @abc.abstractmethod
+    def odds(self, state: State, end: Point) -> Float[Array, ""]:
+        """Where between the state and `end` the bound is met."""
+
+    @abc.abstractmethod
+    def errors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+        """The relative excess over the bound, and the relative loss of optimality."""
+
+    @abc.abstractmethod
+    def slack(self, residual: Float[Array, ""]) -> Float[Array, ""]:
+        """The norm of the final residual, as far as the present one tells."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def condition(problem: Problem, x: Array, limit: Array) -> Float[Array, ""]:
+        """A differentiable function that is zero where `x` is on the bound."""
+
+    def polished(self, state: State) -> Self:
+        """With the multiplier corrected to match the signs of the active columns."""
+        active = state.active
+        error = gather(state.signs, active.index) - dot(active.atoms, self.multiplier)
+        multiplier = self.multiplier + dot(active.solve(error), active.atoms)
+        return eqx.tree_at(lambda bound: bound.multiplier, self, multiplier)
+
+    def observe(self, state: State, end: Point, event: Event) -> tuple[Self, Event]:
+        problem, odds = self.descent.problem, self.odds(state, end)
+        # A bound that holds at zero is met where the first column would enter.
+        odds = jnp.where((odds == 0) & (state.steps == 0), event.odds, odds)
+        stops = (odds <= event.odds) & (odds < jnp.inf)
+        event = select(stops, Event.arrival(problem, odds), event)
+
+        # Any ν with |Aᵀν| ≤ 1 proves that ‖x‖₁ ≥ νᵀy - ‖Ax - y‖·‖ν‖. The latest proves
+        # the most, unless round-off has spoiled it.
+        after = move(state, end, event)
+        _, residual, correlation = after.point
+        size = norm(residual)
+        noise = problem.tol.converged * size * problem.norms
+        (level,) = reduce(maxima=[problem.pull(correlation) - noise])
+        level = jnp.maximum(level, self.descent.lam(after))
+        merit = (dot(residual, problem.target) - self.slack(size) * size) / level
+        better = merit >= self.merit * (1 - problem.tol.converged)
+        better &= (after.remaining > 0) & (size > problem.tol.exact_fit * problem.scale)
+        kept = select(better, (residual / level, merit), (self.multiplier, self.merit))
+        return type(self)(self.descent, self.limit, *kept), event
+
+
+class ResidualBound(Bound):
+    """`‖Ax - y‖ ≤ limit`."""
+
+    def odds(self, state: State, end: Point) -> Array:
+        return crossing(state.point.residual, end.residual, self.limit)
+
+    def errors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+        problem, length = self.descent.problem, jnp.sum(jnp.abs(point.x))
+        size = norm(self.multiplier)
+        proven = dot(self.multiplier, problem.target) - self.limit * size
+        gap = jnp.where(length > 0, (length - proven) / (problem.scale * size), 0)
+        beyond = problem.pull(problem.design.correlate(self.multiplier)) - 1
+        gap = jnp.maximum(gap, jnp.max(divide(beyond, problem.norms * size)))
+        return divide(norm(point.residual) - self.limit, problem.scale), gap
+
+    def slack(self, residual: Array) -> Array:
+        return self.limit
+
+    @staticmethod
+    def condition(problem: Problem, x: Array, limit: Array) -> Array:
+        residual = problem.target - problem.design.apply(x)
+        return dot(residual, residual) - limit**2
+
+
+class NormBound(Bound):
+    """`‖x‖₁ ≤ limit`."""
+
+    def odds(self, state: State, end: Point) -> Array:
+        now, then = reduce(sums=[state.signs * state.point.x, state.signs * end.x])
+        odds = (self.limit - now) / (then - self.limit)
+        return jnp.where(
+            now < self.limit, jnp.where(then > self.limit, odds, jnp.inf), 0
+        )
+
+    def errors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+        problem, length = self.descent.problem, jnp.sum(jnp.abs(point.x))
+        unit = jnp.maximum(length, divide(problem.scale, jnp.max(problem.norms)))
+        # Radius left unused would have lowered the squared residual by `lam` a unit.
+        unused = jnp.where(lam > 0, self.limit - length, 0)
+        loss = divide(lam, problem.scale) * divide(unused, problem.scale)
+        return divide(length - self.limit, unit), loss
+
+    def slack(self, residual: Array) -> Array:
+        return residual
+
+    @staticmethod
+    def condition(problem: Problem, x: Array, limit: Array) -> Array:
+        return dot(jnp.sign(x), x) - limit
+
+
+def descend_to(
+    kind: type[Bound], sizes: Limits, problem: Problem, limit: Array
+) -> tuple[Result, Float[Array, ""], Float[Array, " n"]]:
+    """The certified solution on the bound, its `lam` and its dual."""
+    zero = jnp.zeros_like(limit)
+    descent = Descent.of(problem, zero)
+    state, bound = descent.run(
+        sizes, kind(descent, limit, jnp.zeros_like(problem.target), zero)
+    )
+    lam, point = descent.lam(state), state.point
+    stationarity, _ = descent.at(lam).check(point)
+    # Near copies can make the polish harmful, so the better multiplier is kept.
+    rough, polished = (
+        (b.multiplier, *b.errors(point, lam)) for b in (bound, bound.polished(state))
+    )
+    multiplier, excess, loss = select(polished[2] <= rough[2], polished, rough)
+    kkt = jnp.maximum(stationarity, jnp.maximum(excess, loss))
+
+    certified = problem.tol.certified
+    least_squares = (lam == 0) & (stationarity <= certified) & (kind is ResidualBound)
+    validity: Any = first_failure(
+        (limit >= 0, Status.invalid_bound), otherwise=problem.validate()
+    )
+    valid = validity == Status.success
+    status = first_failure(
+        (valid, validity),
+        (~(least_squares & (excess > certified)), Status.infeasible),
+        otherwise=verdict(problem, kkt, state.outcome),
+    )
+    found = point.x, point.correlation, lam, problem.design.correlate(multiplier)
+    x, correlation, lam, dual = (jnp.where(valid, finite(v), 0) for v in found)
+    kkt = jnp.where(valid, kkt, jnp.inf)
+    return (
+        Result(x, correlation, state.steps, kkt, status),
+        lam,
+        problem.subgradient(x, dual),
+    )
+
+
+def lam_on_bound(
+    kind: type[Bound],
+    blocks: tuple[int, ...],
+    problem: Problem,
+    x: Float[Array, " n"],
+    lam: Float[Array, ""],
+    limit: Float[Array, ""],
+    binds: Array,
+) -> Float[Array, ""]:
+    """Give `lam` the derivative that keeps its solution `x` on the bound, if it binds."""
+
+    def condition(lam: Array, data: tuple) -> Array:
+        problem, x, limit, binds = data
+        at_lam = problem.with_weights(weighted(lam, problem.weights))
+        x, _ = attach(at_lam, x, jnp.zeros_like(x), binds, blocks)
+        return kind.condition(finite(problem), x, finite(limit))
+
+    return attach_root(condition, lam, (problem, x, limit, binds), binds & (lam > 0))
