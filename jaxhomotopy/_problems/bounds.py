@@ -46,6 +46,10 @@ class Bound(eqx.Module):
     def condition(problem: Problem, x: Array, limit: Array) -> Float[Array, ""]:
         """A differentiable function that is zero where `x` is on the bound."""
 
+    def landed(self, state: State) -> tuple[Point, Float[Array, ""]]:
+        """The final point and its `lam`, given the refined state."""
+        return state.point, self.descent.lam(state)
+
     def polished(self, state: State) -> Self:
         """With the multiplier corrected to match the signs of the active columns."""
         active = state.active
@@ -120,6 +124,16 @@ class NormBound(Bound):
     def slack(self, residual: Array) -> Array:
         return residual
 
+    def landed(self, state: State) -> tuple[Point, Array]:
+        # Refining moves ‖x‖₁ by far more than the residual, so step back to the bound.
+        problem, active, x = self.descent.problem, state.active, state.point.x
+        rate = active.spread(active.solve(gather(state.signs, active.index)))
+        shift = divide(dot(state.signs, x) - self.limit, dot(state.signs, rate))
+        lam = self.descent.lam(state)
+        shift = jnp.where(lam > 0, jnp.maximum(shift, -lam), 0)
+        x = jnp.where(x == 0, 0, x - shift * rate)
+        return problem.at(x), lam + shift
+
     @staticmethod
     def condition(problem: Problem, x: Array, limit: Array) -> Array:
         return dot(jnp.sign(x), x) - limit
@@ -134,7 +148,7 @@ def descend_to(
     state, bound = descent.run(
         sizes, kind(descent, limit, jnp.zeros_like(problem.target), zero)
     )
-    lam, point = descent.lam(state), state.point
+    point, lam = bound.landed(state)
     stationarity, _ = descent.at(lam).check(point)
     # Near copies can make the polish harmful, so the better multiplier is kept.
     rough, polished = (
