@@ -109,7 +109,7 @@ class Stream(eqx.Module):
 
     @property
     def status(self) -> Any:
-        """The status so far of the block pushed last, which has not come out yet."""
+        """The status of the block pushed last, without waiting for it to come out."""
         return jax.tree.map(lambda codes: codes[..., -1], self._window.status)
 
     def push(
@@ -145,8 +145,9 @@ class Stream(eqx.Module):
             dynamics = _shaped("dynamics", dynamics, model.dynamics.matrix.shape, dtype)
         y = _shaped("y", y, shape[:1], dtype)
         window, block, status = _push(self, y, Phi, dynamics)
-        block = raise_on_failure(block, status, self._throw)
-        return self._at(window), block
+        # Under `jit` a check is dropped with its value, and callers may keep only one.
+        block, filled = raise_on_failure((block, window.filled), status, self._throw)
+        return self._at(window._replace(filled=filled)), block
 
     def flush(self) -> Recovery:
         """The last `delay` blocks, as they stand. The stream can go on afterwards.

@@ -47,7 +47,8 @@ class Effort(NamedTuple):
             early = (min(rank // 5, 96), min(rank // 2, 192), 320, 1024)
             early = (size for size in early if 3 * size < 2 * sizes.capacity)
             sizes = sizes._replace(stages=(*early, sizes.capacity))
-        working_set = min(max(min(rank // 2, 160), rank // 4, 64), shape[1])
+        # About the size of a support. Larger sets spend more on their Gram matrix.
+        working_set = min(max(min(rank // 2, 128), rank // 6, 64), shape[1])
         return cls(rounds, working_set if predictor else 0, sizes)
 
 
