@@ -220,6 +220,9 @@ def test_faults_of_shape_and_setting_are_named():
         jh.OnlineLasso(A, y, LAM, buffer=5)
     with pytest.raises(eqx.EquinoxRuntimeError, match="`forget`"):
         empty(forget=1.5)
+    assert jh.OnlineLasso(A, np.nan * y, LAM, throw=False).status == (
+        jh.Status.nonfinite_measurements
+    )
     assert state.add(np.zeros((0, N)), []).count == 0
 
 

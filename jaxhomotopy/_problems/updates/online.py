@@ -118,8 +118,12 @@ class OnlineLasso(eqx.Module):
 
         zero, zeros = jnp.zeros((), jnp.int32), jnp.zeros(n, dtype)
         rows = _as_rows(A, y, n, dtype)
+        verdict = first_failure(
+            (jnp.all(jnp.isfinite(A)), Status.nonfinite_matrix),
+            (jnp.all(jnp.isfinite(y)), Status.nonfinite_measurements),
+        )
         self._memory, self.count, _, verdict = _ingest(
-            memory, zero, rows, self.lam, self.forget, Status.success, False
+            memory, zero, rows, self.lam, self.forget, verdict, False
         )
         self.solution = Solution(zeros, zeros, zero, zeros[0], Status.success)
         self._factor = Factor.missing(self._sizes.capacity, dtype)
@@ -251,10 +255,10 @@ def _ingest(
     """The memory after an update, its count, its change, and any reason to refuse."""
     memory, number, rows, forget = varying((memory, number, rows, forget), lam, verdict)
     status = first_failure(
+        (verdict == Status.success, verdict),
         (jnp.all(jnp.isfinite(rows * _HEADROOM * rows)), Status.nonfinite_row),
         (jnp.all(lam >= 0), Status.invalid_lam),
         ((forget > 0) & (forget <= 1), Status.invalid_forget),
-        otherwise=verdict,
     )
     valid = status == Status.success
     rows, forget = jnp.where(valid, rows, 0), jnp.where(valid, forget, 1)
