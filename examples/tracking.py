@@ -55,7 +55,7 @@ def image_slices(n, frames):
 
 
 small = 64 if args.quick else None
-trials, frames = (2, 2) if args.quick else (20, 32)
+trials, frames = (2, 2) if args.quick else (50, 32)
 lines, A = [], sensing(small or 1024)
 for share, published, cold in tqdm(
     [(0.5, 11.8, 42), (0.1, 12.9, 155), (0.05, 14.6, 162), (0.01, 23.7, 235)]

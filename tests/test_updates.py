@@ -53,6 +53,18 @@ def test_each_frame_is_optimal(kind, dtype):
             assert violation(A, frame, lam, x) <= HARD[dtype]
 
 
+def test_a_support_that_outgrows_its_stage_is_not_solved_twice(rng):
+    A, y = gaussian(rng, 70, 80)
+    Y, lam = np.stack([y, y + rng.normal(size=70)]), 0.1 * largest_lam(A, y)
+    frames = jh.track(A, Y[np.minimum(np.arange(200), 1)], lam)
+    assert frames.support[0].sum() < 27 and frames.support[1].sum() > 35
+    assert violation(A, Y[1], lam, frames.x[1]) < 1e-12
+    # Short moves along the line between the frames cross the same knots.
+    line = jh.track(A, np.linspace(Y[0], Y[1], 200), lam)
+    knots = np.sum(line.steps[1:] - 1)
+    assert abs(frames.steps[1] - knots) <= 5
+
+
 def test_a_frame_starts_from_the_last_and_survives_a_bad_one():
     Y = np.tile(y, (FRAMES, 1))
     Y[2, 0] = np.nan

@@ -14,12 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .active_set import ActiveSet, factorize
-from .arrays import count, dot, gather, pack, positions
+from .arrays import count, divide, dot, gather, pack, positions
 from .batching import batchable
 from .capacity import Limits, smallest
 from .control import repeat, switch, while_loop
 from .exact import Result, admissible, homotopy_from, solve_from
-from .homotopy import State, follow
+from .homotopy import FULL, State, follow
 from .problem import Point, Problem
 from .status import Status
 
@@ -51,6 +51,15 @@ class Change(NamedTuple):
     rows: Float[Array, "q n"]
     weights: Float[Array, " q"]
     decay: Float[Array, ""]
+
+
+class _Leg(NamedTuple):
+    """Where an update stands, and the stage that runs next; -1 for none."""
+
+    result: Result
+    factor: Factor
+    dual: Float[Array, " n"]
+    stage: Int[Array, ""]
 
 
 def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
@@ -112,37 +121,36 @@ def _resume(
 
     nothing = jnp.zeros((), jnp.int32)
     unsolved = Result(x, jnp.zeros_like(x), nothing, problem.scale, Status.kkt_failed)
-    found = unsolved, factor
+    leg = _Leg(unsolved, factor, dual, jnp.where(usable, stage, -1))
     if change is None or change.weights.size <= _MOST_ROWS:
         for i, size in enumerate(stages):
-            update = partial(_update, problem, limits, x, dual, change, size)
-            found = when(usable & (stage == i), update, found)
+            leg = when(
+                leg.stage == i, partial(_update, problem, limits, change, size), leg
+            )
+    found = leg.result, leg.factor
     again = partial(_solve_again, problem, limits, x, dual)
     return when(found[0].status != Status.success, again, found)
 
 
 def _update(
-    problem: Problem,
-    limits: Limits,
-    x: Array,
-    dual: Array,
-    change: Change | None,
-    size: int,
-    found: tuple[Result, Factor],
-) -> tuple[Result, Factor]:
+    problem: Problem, limits: Limits, change: Change | None, size: int, leg: _Leg
+) -> _Leg:
     """Follow the homotopy in the first `size` slots, with no factorisation."""
-    n, factor = problem.n, found[1]
+    n, factor, steps = problem.n, leg.factor, leg.result.steps
     index, matrix = factor.columns[:size], factor.matrix[:size, :size]
     sound = jnp.ones((), bool)
     if change is not None:
+        weights = jnp.where(steps == 0, change.weights, 0)  # only the first leg
+        change = Change(change.rows, weights, jnp.where(steps == 0, change.decay, 1))
         matrix, sound = _changed(problem, index, matrix, change)
     slots = jnp.full(n, n, jnp.int32).at[index].set(positions(size), mode="drop")
     active = ActiveSet(index, slots, problem.design.atoms(index), matrix)
 
-    point = _at(problem, active, x)
-    homotopy = homotopy_from(problem, point, dual)
+    point = _at(problem, active, leg.result.x)
+    homotopy = homotopy_from(problem, point, leg.dual)
     max_steps = jnp.where(sound, limits.max_steps, 0)
-    state, _ = follow(problem, homotopy, State.start(point, active), max_steps)
+    state = State.start(point, active)._replace(steps=steps)
+    state, _ = follow(problem, homotopy, state, max_steps)
     active = state.active
     point = _at(problem, active, active.refined(problem, state.point.x, state.signs))
     kkt, converged = problem.check(point)
@@ -154,7 +162,16 @@ def _update(
         # At a tie, an active column can end at exactly zero.
         count(point.x != 0) == count(active.occupied),
     )
-    return Result(point.x, point.correlation, state.steps, kkt, status), factor
+    # When the slots run out, the next stage goes on from where this one stopped.
+    moves_up = (state.outcome == FULL) & ~converged
+    x = jnp.where(moves_up, state.point.x, point.x)
+    tilted = state.point.correlation + state.remaining * homotopy.tilt
+    return _Leg(
+        Result(x, point.correlation, state.steps, kkt, status),
+        factor,
+        divide(tilted, problem.weights),
+        jnp.where(moves_up, leg.stage + 1, -1),
+    )
 
 
 def _at(problem: Problem, active: ActiveSet, x: Array) -> Point:
