@@ -4,7 +4,7 @@ import argparse
 
 import jax
 import numpy as np
-from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
+from sklearn.datasets import load_diabetes, load_wine
 from sklearn.linear_model import LassoCV
 from sklearn.preprocessing import PolynomialFeatures, scale
 from timing import measure
@@ -55,7 +55,6 @@ def accuracy(seeds):
         f"40×60, {seeds} seeds": [synthetic(seed) for seed in range(seeds)],
         "diabetes, quadratic": [real(*quadratic_diabetes())],
         "wine, raw units": [real(*load_wine(return_X_y=True))],
-        "breast cancer, raw units": [real(*load_breast_cancer(return_X_y=True))],
     }
     for name, cases in problems.items():
         worst = np.max([excesses(*case) for case in cases], axis=0)

@@ -38,8 +38,9 @@ def coder_step(coder, state, x, y, init):
 
     def loss(coder):
         solution = jax.vmap(coder.solve)(y, init)
-        errors = jnp.where(solution.success[:, None], solution.x - x, 0)
-        return jnp.sum(errors**2), solution
+        # Denoising, which stays learnable when two atoms are forced to be equal.
+        errors = jax.vmap(coder.decode)(solution.x) - x @ A.T
+        return jnp.sum(jnp.where(solution.success[:, None], errors, 0) ** 2), solution
 
     (value, solution), gradient = eqx.filter_value_and_grad(loss, has_aux=True)(coder)
     updates, state = OPTIMIZER.update(gradient, state)
@@ -47,7 +48,8 @@ def coder_step(coder, state, x, y, init):
 
 
 def new_run(seed=0):
-    coder = SparseCoder(M, N, key=jax.random.key(seed), throw=False, dtype=np.float32)
+    key = jax.random.key(seed)
+    coder = SparseCoder(M, N, 0.3, key=key, throw=False, dtype=np.float32)
     return coder, OPTIMIZER.init(coder)
 
 
