@@ -1,5 +1,7 @@
-"""HiGHS's answers to the linear programs, and certificates computed in float64."""
+"""HiGHS's answers to the linear programs, and checks that their tests share."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import linprog
 
@@ -38,8 +40,14 @@ def highs_decode(A, y):
     A, y = _doubles(A, y)
     norms, size = np.linalg.norm(A, axis=0), np.abs(y).max() or 1
     A = A / np.where(norms > 0, norms, 1)
+    rows = np.linalg.norm(A, axis=1)
+    rows = np.where(rows > 0, rows, 1)  # HiGHS would drop the entries of a tiny row
     result = linprog(
-        -y / size, A_eq=A.T, b_eq=np.zeros(len(norms)), bounds=(-1, 1), options=OPTIONS
+        -y / size / rows,
+        A_eq=A.T / rows[None],
+        b_eq=np.zeros(len(norms)),
+        bounds=np.c_[-rows, rows],
+        options=OPTIONS,
     )
     assert result.success, result.message
     return -result.fun * size
@@ -57,3 +65,56 @@ def deviation(A, y, x):
     """‖Ax - y‖₁."""
     A, y, x = _doubles(A, y, x)
     return np.abs(A @ x - y).sum()
+
+
+def check_derivatives(function, arguments, rng, step=1e-6):
+    """Compare forward, reverse and second derivatives with central differences."""
+    along = tuple(
+        rng.normal(size=np.shape(a)) * (np.asarray(a) != 0) for a in arguments
+    )
+
+    @jax.jit
+    def derivatives(*arguments):
+        def total(*arguments):
+            return sum(jnp.sin(v).sum() for v in jax.tree.leaves(function(*arguments)))
+
+        both = jax.value_and_grad(total, range(len(arguments)))
+        (value, gradient), (forward, second) = jax.jvp(both, arguments, along)
+        return value, forward, _inner(gradient, along), _inner(second, along)
+
+    _, forward, reverse, second = derivatives(*arguments)
+    above, below = (
+        derivatives(*(a + h * d for a, d in zip(arguments, along, strict=True)))
+        for h in (step, -step)
+    )
+    assert abs(forward) > 1e-3 and abs(second) > 1e-3
+    np.testing.assert_allclose(forward, (above[0] - below[0]) / (2 * step), rtol=1e-5)
+    np.testing.assert_allclose(reverse, forward, rtol=1e-9)
+    np.testing.assert_allclose(second, (above[1] - below[1]) / (2 * step), rtol=1e-5)
+
+
+def _inner(left, right):
+    return sum(jnp.vdot(a, b) for a, b in zip(left, right, strict=True))
+
+
+def check_bad_neighbour(solver, A, y):
+    """A NaN in one lane of a batch stays there, in values and in shared gradients."""
+
+    def total(A, Y):
+        solutions = jax.vmap(lambda y: solver(A, y))(Y)
+        return jnp.sum(solutions.x**2), solutions
+
+    run = jax.jit(jax.grad(total, (0, 1), has_aux=True))
+    (dA, dY), clean = run(A, np.stack([y, y]))
+    (spoiled_dA, spoiled_dY), spoiled = run(A, np.stack([y, y * np.nan]))
+    assert clean.success.all() and spoiled.success.tolist() == [True, False]
+    np.testing.assert_array_equal(spoiled.x, [clean.x[0], 0 * clean.x[0]])
+    np.testing.assert_array_equal(spoiled_dY, [dY[0], 0 * y])
+    np.testing.assert_allclose(2 * spoiled_dA, dA, rtol=1e-4, atol=1e-5)
+    assert dA.any() and dA.dtype == A.dtype
+
+
+def spoiled(array, value):
+    array = np.array(array)
+    array.flat[3] = value
+    return array

@@ -99,10 +99,14 @@ def follow(
         wear = wear._replace(sizes=jnp.maximum(wear.sizes, sizes))
         primal = program.free_primal(state.basis.signs)
         noise = program.tol.noise * jnp.where(primal, wear.sizes[0], wear.sizes[1])
-        state, event = _advance(program, state, noise, primal | (observer is None))
+        floors = program.tol.floor * program.sizes(state.now)
+        floor = generic(program) * jnp.where(primal, floors[0], floors[1])
+        state, event = _advance(
+            program, state, noise, floor, primal | (observer is None)
+        )
         if observer is not None:
             observer = observer.observe(state, event)
-        state, wear = _pivot(program, state, event, wear)
+        state, wear = _pivot(program, state, event, wear, floors)
         worn = jnp.any(wear.sizes > _SHRINKAGE * program.sizes(state.end))
         worn |= wear.age > 2 * state.basis.rows.size + 64
         outcome = jnp.where(worn & (state.outcome == PIVOTED), STALE, state.outcome)
@@ -124,14 +128,14 @@ def _limits(program: Program, state: State, signs: Array) -> tuple[Array, Array]
     return jnp.where(signs == 0, now, 0), jnp.where(signs == 0, program.widths, 0)
 
 
-def _room(program: Program, slack: Array, noise: Array) -> Array:
+def _room(slack: Array, floor: Array) -> Array:
     # A floor under the slack makes every step count, and gives a tie to the value that
     # moves fastest, which is the largest pivot.
-    return jnp.maximum(slack, 0) + noise * generic(program) / 16
+    return jnp.maximum(slack, 0) + floor
 
 
 def _advance(
-    program: Program, state: State, noise: Array, watched: Array
+    program: Program, state: State, noise: Array, floor: Array, watched: Array
 ) -> tuple[State, Event]:
     """Move towards `end`, up to the first limit on the way."""
     signs = state.basis.signs
@@ -141,9 +145,7 @@ def _advance(
     excess = side * end - last_limit
     blocks = watched & _limited(program, state, signs) & (excess > noise)
     # The distance to the event over the distance beyond it keeps both accurate.
-    odds = jnp.where(
-        blocks, _room(program, limit - side * now, noise) / excess, jnp.inf
-    )
+    odds = jnp.where(blocks, _room(limit - side * now, floor) / excess, jnp.inf)
     odds, pair = least(odds, positions(signs.size))
     behind, ahead = 1 / (1 + 1 / odds), 1 / (1 + odds)
     moved = (ahead * a + behind * b for a, b in zip(state.now, state.end, strict=True))
@@ -160,7 +162,7 @@ def _toggled(signs: Array, event: Event) -> Array:
 
 
 def _pivot(
-    program: Program, state: State, event: Event, wear: _Wear
+    program: Program, state: State, event: Event, wear: _Wear, floors: Array
 ) -> tuple[State, _Wear]:
     """Release the event's other value until a second pair blocks it, and swap them."""
     tol, basis, none = program.tol, state.basis, state.margins.size
@@ -179,8 +181,8 @@ def _pivot(
     blocks &= event.pair < none
     blocks &= speed > jnp.maximum(4 * error + tol.noise * length, wear.doubt)
     limit, last_limit = _limits(program, state, signs)
-    noise = tol.noise * jnp.where(primal, wear.sizes[0], wear.sizes[1])
-    room = _room(program, limit - side * now, noise)
+    floor = generic(program) * jnp.where(primal, floors[0], floors[1])
+    room = _room(limit - side * now, floor)
     distance, pair = least(jnp.where(blocks, room / speed, jnp.inf), pairs)
     blocker = Event(pair, entry(side, pair))
     # A value may cross its whole interval, which changes a sign but not the block.

@@ -157,7 +157,9 @@ class Selector(Program):
             signed == 0, jnp.abs(bounded) - self.widths, jnp.abs(bounded - pinned)
         )
         cost = norm(jnp.where(columns, self.widths * signs, 0))
-        return point, _worst(excess, jnp.where(columns, cost, 1))
+        rounding = self.tol.eps * sizes[1] / self.tol.certified
+        unit = jnp.clip(rounding, cost, self.tol.allowance * cost)
+        return point, _worst(excess, jnp.where(columns, unit, 1))
 
 
 class Decoder(Program):

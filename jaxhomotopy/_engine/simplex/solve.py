@@ -56,12 +56,16 @@ def solve(
     signs: Float[Array, " pairs"],
     near: Pairs | None,
     limits: Limits,
+    resumed: bool = False,
 ) -> Vertex:
     """Solve `program` from any `signs`. It is neither differentiable nor batched.
 
-    `near` is the optimum of a related program with these signs, if one is known.
+    `near` is a point with these signs to start from, by default their vertex. `resumed`
+    says that it is the optimum of a related program.
     """
     tol, capacity, max_steps = program.tol, limits.capacity, limits.max_steps
+
+    share = tol.nudge if resumed else tol.perturbation
 
     def search(search: _Search) -> _Search:
         state, restart = search.state, search.restart
@@ -91,7 +95,7 @@ def solve(
 
         state = state._replace(basis=basis, end=end)
         start = end if near is None else select(state.steps == 0, near, end)
-        state = select(restart, _perturbed(program, state, start), state)
+        state = select(restart, _perturbed(program, state, start, share), state)
         runs = sound & ~done & ~arrived
         outcome = jnp.where(runs, PIVOTED, state.outcome)
         outcome = jnp.where(finished, ARRIVED, outcome)
@@ -108,11 +112,11 @@ def solve(
     return Vertex(*best, state.steps, kkt, status)
 
 
-def _perturbed(program: Program, state: State, start: Pairs) -> State:
+def _perturbed(program: Program, state: State, start: Pairs, share: float) -> State:
     """The state at the start of a homotopy, with `start` pushed inside every limit.
 
     All primal limits give way together, and so do all dual ones. From zero that is
-    the Dantzig selector's path. Each gives a little more, so that no two tie.
+    the Dantzig selector's path. Each gives a small `share` more, so that no two tie.
     """
     signs, widths = state.basis.signs, program.widths
     primal = program.free_primal(signs)
@@ -121,7 +125,9 @@ def _perturbed(program: Program, state: State, start: Pairs) -> State:
     excess = jnp.where(signs == 0, jnp.abs(free) - widths, -signs * free)
     excess = jnp.where(unlimited, 0, jnp.maximum(excess, 0))
     worst = reduce(maxima=[jnp.where(primal, excess, 0), jnp.where(primal, 0, excess)])
-    sizes, jitter = program.sizes(start), program.tol.perturbation * generic(program)
+    sizes, jitter = program.sizes(start), share * generic(program)
+
+    sizes = jnp.where(sizes > 0, sizes, 1)
 
     def push(primal: Array) -> Array:
         amount = 2 * jnp.where(primal, *worst)

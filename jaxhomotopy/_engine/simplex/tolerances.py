@@ -12,13 +12,16 @@ class PivotTolerances(NamedTuple):
 
     eps: float
     noise: float
+    floor: float
     vanishing: float
     converged: float
     certified: float
     singular: float
     suspect: float
     perturbation: float
+    nudge: float
     sweeps: int
+    allowance: float
 
 
 def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
@@ -32,6 +35,8 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         eps=shared.eps,
         # A violation this small, over the norm of `x` or of `v`, causes no event.
         noise=noise,
+        # What a ratio test adds to every slack, on the same scale, to break ties.
+        floor=noise / 16,
         # A coefficient or residual this small, on the same scale, is reported as zero.
         vanishing=2 * noise,
         # A KKT violation that another attempt would not improve.
@@ -46,6 +51,11 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         # The relative size of the perturbation that breaks ties: far above round-off,
         # and too small to lengthen the path.
         perturbation=1e-3,
+        # The same at the optimum of a related program, whose slacks are worth keeping.
+        nudge=1e-3 if single else 1e-6,
         # How often the inverse is applied to find a direction. The second time refines.
         sweeps=2 if single else 1,
+        # Rounding a large dual vector breaks its constraints. The certificate allows for
+        # that, but by no more than this factor.
+        allowance=16,
     )

@@ -188,7 +188,7 @@ def _resume(
     near = program.at(x, jnp.zeros_like(program.b) if v is None else v)
     clear = jnp.abs(near.primal) > _LENIENCE * program.tol.vanishing * norm(x)
     signs = jnp.where((signs != 0) & clear, jnp.sign(near.primal), signs)
-    return solve(program, signs, finite(near), sizes)
+    return solve(program, signs, finite(near), sizes, resumed=v is not None)
 
 
 def _vanishing(program: Decoder, point: Pairs, signs: Array) -> tuple[Array, Array]:

@@ -1,0 +1,245 @@
+"""ℓ1 decoding against HiGHS, and robust decoding against Huber regression."""
+
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from linear_programs import (
+    check_bad_neighbour,
+    check_derivatives,
+    deviation,
+    highs_decode,
+    spoiled,
+)
+from problems import DEGENERATE, HARD, M, N, low_rank, near_copies, padded
+from scipy.optimize import least_squares
+
+import jaxhomotopy as jh
+
+# The generators' matrices are transposed: their dependent columns become dependent rows.
+SHAPE = ROWS, COLUMNS = N, M
+
+
+def codewords(kind, dtype, count):
+    """Noise, integers, and codewords with a few errors, for matrices of one kind."""
+    for seed in range(count):
+        rng = np.random.default_rng(seed)
+        A = np.asarray(kind(rng)[0], float).T[:, : rng.integers(2, M + 1)]
+        m, n = A.shape
+        errors = (rng.random(m) < 0.15) * rng.integers(-5, 6, m)
+        for y in (
+            rng.normal(size=m),
+            rng.integers(-2, 3, m),
+            A @ rng.integers(-2, 3, n) + errors,
+        ):
+            yield rng, *padded(A, y, dtype, SHAPE)
+
+
+def corrupted(rng, errors, dtype=np.float64, n=8, noise=0.0):
+    A, x = rng.normal(size=(ROWS - 2, n)), rng.normal(size=n)
+    e = np.where(rng.permutation(ROWS - 2) < errors, 5 + rng.normal(size=ROWS - 2), 0)
+    A, y = padded(A, A @ x + e + noise * rng.normal(size=ROWS - 2), dtype, SHAPE)
+    return A, y, np.pad(x, (0, COLUMNS - n)), np.pad(e, (0, 2))
+
+
+def first(A, y, rows):
+    taken = np.arange(len(y)) < rows
+    return A * taken[:, None], y * taken
+
+
+@pytest.mark.parametrize("kind", [*DEGENERATE, near_copies])
+def test_cold_and_warm_decoding_equals_highs(kind, dtype):
+    for rng, A, y in codewords(kind, dtype, 6):
+        tolerance = HARD[dtype] * np.abs(y).sum()
+        cold = jh.l1_decode(A, y)
+        starts = [
+            jh.l1_decode(*first(A, y, ROWS - 1)),
+            jh.l1_decode(*first(A, y, rng.integers(ROWS))),
+            jh.l1_decode(A, y[::-1]),
+        ]
+        # Rounding gives a matrix of low rank more directions, which only HiGHS uses.
+        rounded = kind is low_rank and dtype == np.float32
+        best = deviation(A, y, cold.x) if rounded else highs_decode(A, y)
+        for solution in (cold, *(jh.l1_decode(A, y, init=init) for init in starts)):
+            x, v, error = map(np.asarray, (solution.x, solution.dual, solution.error))
+            assert x.dtype == dtype
+            assert abs(deviation(A, y, x) - best) <= tolerance
+            assert np.abs(y - A @ x - error).max() <= tolerance
+            assert np.abs(v).max() <= 1 and abs(y @ v - best) <= tolerance
+            assert (np.abs(v @ A) <= 8 * HARD[dtype] * np.linalg.norm(A, axis=0)).all()
+        fewer = first(A, y, ROWS - 1)
+        removed = jh.l1_decode(*fewer, init=cold)
+        assert (
+            abs(deviation(*fewer, removed.x) - deviation(*fewer, starts[0].x))
+            <= tolerance
+        )
+
+
+def test_a_median_over_an_even_count_is_a_vertex(dtype):
+    solution = jh.l1_decode(*padded(np.ones((4, 1)), [1, 2, 4, 9], dtype, SHAPE))
+    assert min(abs(solution.x[0] - 2), abs(solution.x[0] - 4)) < 1e-6
+    assert not solution.recovered and np.count_nonzero(solution.error) == 3
+
+
+def test_recovery_is_exact_and_is_reported(rng, dtype):
+    for _ in range(10):
+        A, y, x, e = corrupted(rng, 5, dtype)
+        for size in (1, 1e5):
+            solution = jh.l1_decode(A, (A @ x + size * e).astype(dtype))
+            assert solution.recovered
+            np.testing.assert_allclose(solution.x, x, atol=HARD[dtype])
+            np.testing.assert_array_equal(solution.error != 0, e != 0)
+        assert not jh.l1_decode(*corrupted(rng, 5, dtype, noise=1)[:2]).recovered
+        assert not jh.l1_decode(*first(A, y, 8)).recovered
+
+
+def test_units(rng, dtype):
+    A, y, _, _ = corrupted(rng, 5, dtype, noise=0.1)
+    x, robust = jh.l1_decode(A, y).x, jh.robust_decode(A, y, 0.1).x
+    for t in (1e-6, 1e6):
+        s = (10 ** rng.uniform(-6, 6, COLUMNS)).astype(dtype)
+        scaled = jh.l1_decode(A * s, y * t).x
+        np.testing.assert_allclose(np.asarray(scaled) * s / t, x, atol=HARD[dtype])
+        scaled = jh.robust_decode(A * s, y * t, 0.1 * t).x
+        np.testing.assert_allclose(np.asarray(scaled) * s / t, robust, atol=HARD[dtype])
+
+
+def test_nothing_to_decode(rng, dtype):
+    A, y, _, _ = corrupted(rng, 5, dtype)
+    for solver in (jh.l1_decode, lambda A, y: jh.robust_decode(A, y, 0)):
+        assert not solver(A, 0 * y).x.any()
+        solution = solver(0 * A, y)
+        assert not solution.x.any()
+        np.testing.assert_allclose(solution.error, y, rtol=1e-6)
+
+
+def test_appended_rows_are_like_replaced_zeros(rng):
+    A, y, _, _ = corrupted(rng, 5, noise=0.1)
+    for solver, args in ((jh.l1_decode, ()), (jh.robust_decode, (0.1,))):
+        before = solver(*first(A, y, 35), *args)
+        # Cutting the padding off gives the solution of 35 rows, with no compilation.
+        short = jax.tree.map(lambda v: v[:-5] if v.size >= ROWS else v, before)
+        appended, replaced = (solver(A, y, *args, init=s) for s in (short, before))
+        assert appended.steps == replaced.steps < 15
+        np.testing.assert_allclose(appended.x, solver(A, y, *args).x, atol=1e-12)
+
+
+def test_no_rows():
+    solution = jh.l1_decode(np.zeros((0, 2)), np.zeros(0))
+    assert solution.x.tolist() == [0, 0] and solution.error.shape == (0,)
+    assert not solution.recovered
+
+
+def test_the_receiver_stops_at_the_first_recovery(rng):
+    problems = [corrupted(rng, errors) for errors in (1, 3, 6, 38)]
+    As, ys, _, _ = map(np.stack, zip(*problems, strict=True))
+    receive = jax.jit(jax.vmap(lambda A, y: jh.l1_receive(A, y, start=8)))
+    reception = receive(As, ys)
+    assert reception.recovered.tolist() == [True, True, True, False]
+    assert reception.success.all() and reception.length[-1] == ROWS
+    for lane, (A, y, x, _) in enumerate(problems[:-1]):
+        lengths = (k for k in range(ROWS) if jh.l1_decode(*first(A, y, k)).recovered)
+        assert reception.length[lane] == next(lengths)
+        np.testing.assert_allclose(reception.x[lane], x, atol=1e-10)
+
+
+def test_robust_decoding_is_huber_regression(rng, dtype):
+    for lam in (0.05, 0.3, 3):
+        A, y, _, _ = corrupted(rng, 5, dtype, noise=0.1)
+        huber = least_squares(
+            lambda x, A=A, y=y: A[:, :8] @ x - y,
+            np.zeros(8),
+            lambda _, A=A: A[:, :8].astype(float),
+            loss="huber",
+            f_scale=lam,
+            **dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15),
+        )
+        solution = jh.robust_decode(A, y, lam)
+        np.testing.assert_allclose(solution.x[:8], huber.x, atol=HARD[dtype])
+        noise = np.clip(-huber.fun, -lam, lam)
+        np.testing.assert_allclose(
+            solution.error, -huber.fun - noise, atol=10 * HARD[dtype]
+        )
+        np.testing.assert_allclose(lam * solution.dual, noise, atol=10 * HARD[dtype])
+
+
+@pytest.mark.parametrize("kind", [*DEGENERATE, near_copies])
+def test_cold_and_warm_robust_decoding_zeroes_hubers_gradient(kind):
+    for rng, A, y in codewords(kind, np.float64, 4):
+        lam = rng.choice([0.01, 0.1, 1])
+        before = jh.robust_decode(*first(A, y, rng.integers(ROWS)), lam)
+        for init in (None, before):
+            x = np.asarray(jh.robust_decode(A, y, lam, init=init).x)
+            gradient = np.clip(y - A @ x, -lam, lam) @ A
+            unit = np.linalg.norm(A, axis=0) * np.linalg.norm(y)
+            assert (np.abs(gradient) <= 1e-10 * unit).all()
+
+
+def test_the_projector_of_many_rows_is_never_stored():
+    m = 30_000
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((m, 10), (m,))]
+    program = str(jax.make_jaxpr(lambda A, y: jh.robust_decode(A, y, 1))(*shapes))
+    assert f"[{m},10]" in program and f"[{m},{m}]" not in program
+
+
+def test_derivatives_of_decoding(rng):
+    def outputs(A, y):
+        solution = jh.l1_decode(A, y)
+        return solution.x, solution.error, solution.dual
+
+    check_derivatives(outputs, corrupted(rng, 5, noise=0.5)[:2], rng)
+
+
+def test_derivatives_of_robust_decoding(rng):
+    def outputs(A, y, lam):
+        lam = lam + np.where(np.arange(ROWS) == 0, np.inf, 0)
+        solution = jh.robust_decode(A, y, lam, predictor=False)
+        return solution.x, solution.error, solution.dual
+
+    A, y, _, _ = corrupted(rng, 5, noise=0.5)
+    check_derivatives(outputs, (A, y, rng.uniform(0.2, 0.4, ROWS)), rng)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        lambda A, y: jh.l1_decode(A, y, init=np.ones(COLUMNS), throw=False),
+        lambda A, y: jh.robust_decode(A, y, 0.1, init=np.ones(COLUMNS), throw=False),
+    ],
+    ids=["l1", "robust"],
+)
+def test_a_bad_neighbour(solver, rng):
+    check_bad_neighbour(solver, *corrupted(rng, 5, np.float32, noise=0.5)[:2])
+
+
+def test_refusals(rng):
+    A, y, _, _ = corrupted(rng, 5)
+    for solver, args in ((jh.l1_decode, ()), (jh.robust_decode, (0.1,))):
+        for system, error, message in [
+            ((A, y[1:]), ValueError, "`y` has 39 entries"),
+            ((A, y[:, None]), ValueError, "`y` must be a vector"),
+            ((A, y + 0j), TypeError, "`y` is complex"),
+            ((spoiled(A, np.nan), y), RuntimeError, "matrix .* holds NaN or inf"),
+            ((A, spoiled(y, np.inf)), RuntimeError, "measurements .* hold NaN"),
+        ]:
+            with pytest.raises(error, match=message):
+                solver(*system, *args)
+        with pytest.raises(ValueError, match=r"`init`.*shape \(24,\)"):
+            solver(A, y, *args, init=y)
+    with pytest.raises(ValueError, match="one entry for each row"):
+        jh.robust_decode(A, y, np.ones(COLUMNS))
+    with pytest.raises(RuntimeError, match="negative or NaN"):
+        jh.robust_decode(A, y, -1)
+    with pytest.raises(ValueError, match="`block` must be at least 1"):
+        jh.l1_receive(A, y, block=0)
+
+
+def test_a_stored_decoding_opens_and_resumes():
+    A, y = padded([[1], [2], [3], [1]], [2, 4, 6, 9], shape=SHAPE)
+    file = Path(__file__).parent / "checkpoints" / "decoding.eqx"
+    stored = eqx.tree_deserialise_leaves(file, jh.l1_decode(0 * A, y))
+    np.testing.assert_allclose(stored.error[:4], [0, 0, 0, 7])
+    assert stored.success and stored.recovered and stored.x[0] == pytest.approx(2)
+    assert jh.l1_decode(A, y, init=stored).steps == 1
