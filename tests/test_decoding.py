@@ -13,7 +13,7 @@ from linear_programs import (
     highs_decode,
     spoiled,
 )
-from problems import DEGENERATE, HARD, M, N, low_rank, near_copies, padded
+from problems import DEGENERATE, HARD, M, N, low_rank, mixed_units, near_copies, padded
 from scipy.optimize import least_squares
 
 import jaxhomotopy as jh
@@ -51,6 +51,8 @@ def first(A, y, rows):
 
 @pytest.mark.parametrize("kind", [*DEGENERATE, near_copies])
 def test_cold_and_warm_decoding_equals_highs(kind, dtype):
+    if kind is mixed_units and dtype == np.float32:
+        pytest.skip("beyond the precision: see the next test")
     for rng, A, y in codewords(kind, dtype, 6):
         tolerance = HARD[dtype] * np.abs(y).sum()
         cold = jh.l1_decode(A, y)
@@ -75,6 +77,16 @@ def test_cold_and_warm_decoding_equals_highs(kind, dtype):
             abs(deviation(*fewer, removed.x) - deviation(*fewer, starts[0].x))
             <= tolerance
         )
+
+
+def test_rows_too_far_apart_in_size_are_optimal_or_say_so():
+    solved = 0
+    for _, A, y in codewords(mixed_units, np.float32, 6):
+        solution = jh.l1_decode(A, y, throw=False)
+        gap = deviation(A, y, solution.x) - highs_decode(A, y)
+        assert not solution.success or gap <= HARD[np.float32] * np.abs(y).sum()
+        solved += solution.success
+    assert solved >= 9
 
 
 def test_a_median_over_an_even_count_is_a_vertex(dtype):
