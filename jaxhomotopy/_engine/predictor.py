@@ -74,12 +74,12 @@ def _model(problem: Problem, unit: Array, columns: Array | None = None) -> _Mode
     weights = jnp.where(
         scales > 0, problem.weights * scales * (1 / problem.scale), jnp.inf
     )
-    if isinstance(design, Dense):
-        A = design.A
-        if columns is not None:
-            A = A.at[:, columns].get(mode="clip", wrap_negative_indices=False)
-            scales, weights = gather(scales, columns), gather(weights, columns)
-        A, y = single(A * scales[None, :]), single(target)
+    if isinstance(design, Dense) and columns is not None:
+        scales, weights = gather(scales, columns), gather(weights, columns)
+        atoms, y = single(design.atoms(columns) * scales[:, None]), single(target)
+        residual, correlate = lambda x: y - x @ atoms, lambda r: atoms @ r
+    elif isinstance(design, Dense):
+        A, y = single(design.A * scales[None, :]), single(target)
         residual, correlate = lambda x: y - A @ x, lambda r: r @ A
     else:
         # A Gram matrix's residual has the columns' units, which could overflow.
@@ -122,6 +122,8 @@ def _start(problem: Problem, x: Array | None) -> tuple[_Iterate, Float[Array, ""
     one, model = jnp.ones_like(unit), _model(problem, unit)
     if x is None:
         x = jnp.zeros_like(problem.weights, jnp.float32)
+        # With rows to spare, a dense iterate converges as fast as a sparse one.
+        heat = one if problem.design.shape[0] >= 2 * problem.n else heat
         rows = divide(1, problem.norms) if isinstance(problem.design, Gram) else 1
         residual = single(problem.target * rows * divide(1, problem.scale))
     else:

@@ -1,0 +1,81 @@
+"""Memory, devices and accelerators."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import SHAPE, M
+
+import jaxhomotopy as jh
+
+
+def shaped(*shape):
+    return jax.ShapeDtypeStruct(shape, np.float64)
+
+
+def working_memory(function, *arguments):
+    return (
+        jax.jit(function)
+        .lower(*arguments)
+        .compile()
+        .memory_analysis()
+        .temp_size_in_bytes
+    )
+
+
+def test_a_batch_gradient_holds_no_matrix_for_each_problem():
+    def loss(A, Y):
+        return jnp.sum(jax.vmap(lambda y: jh.lasso(A, y, 0.1).x)(Y) ** 2)
+
+    used = working_memory(jax.grad(loss), shaped(64, 256), shaped(20_000, 64))
+    assert used < 16 * 20_000 * 256 * 8  # a few vectors for each, where A is 64
+
+
+def test_a_wide_problem_holds_less_than_a_copy_of_its_matrix():
+    used = working_memory(
+        lambda A, y: jh.lasso(A, y, 0.1).x, shaped(300, 100_000), shaped(300)
+    )
+    assert used < 300 * 100_000 * 8
+
+
+def test_buffers_that_cannot_fit_are_refused_when_tracing():
+    A, y = shaped(10**6, 10**6), shaped(10**6)
+    with pytest.raises(ValueError, match="GiB.*Lower `capacity`"):
+        jax.eval_shape(lambda A, y: jh.lasso(A, y, 1.0, capacity=10**6), A, y)
+    with pytest.raises(ValueError, match="GiB.*`max_steps`"):
+        jax.eval_shape(
+            lambda A, y: jh.lasso_path(A, y, capacity=1000, max_steps=10**9), A, y
+        )
+    with pytest.raises(ValueError, match="GiB.*batch size"):
+        jax.eval_shape(
+            jax.vmap(jh.lasso_path, (None, 0)), shaped(*SHAPE), shaped(10**9, M)
+        )
+
+
+def test_sharded_batches_are_never_gathered():
+    subprocess.run([sys.executable, Path(__file__).with_name("sharded.py")], check=True)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_solvers_and_gradients_lower_for_accelerators(platform):
+    def loss(A, y):
+        solutions = (
+            jh.lasso(A, y, 0.1, throw=False),
+            jh.basis_pursuit(A, y, 0.1, throw=False),
+            jh.OnlineLasso(A, y, 0.1, throw=False).add(A[0], y[0]).solution,
+            jh.dantzig(A, y, 0.1, throw=False),
+            jh.l1_decode(A[:, :5], y, throw=False),
+            jh.robust_decode(A[:, :5], y, 0.1, throw=False),
+        )
+        x = jh.lasso_path(A, y, throw=False).evaluate(0.1)
+        return jnp.sum(x) + sum(jnp.sum(solution.x) for solution in solutions)
+
+    gradient = jax.grad(lambda A, Y: jnp.sum(jax.vmap(loss, (None, 0))(A, Y)))
+    data = np.ones(SHAPE, "f4"), np.ones((8, M), "f4")
+    exported = jax.export.export(jax.jit(gradient), platforms=[platform])(*data)
+    assert exported.out_avals[0].shape == SHAPE
+    assert "lapack" not in exported.mlir_module()
