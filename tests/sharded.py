@@ -67,6 +67,10 @@ def every_solver(A, y):
             jh.dantzig_path(A, y).evaluate(1.0),
             jh.l1_decode(A[:, :5], y).x,
             jh.robust_decode(A[:, :5], y, 1.0).x,
+            jh.streaming.recover(
+                A, jnp.stack([y, y]), jh.bases.dct(N), window=2, noise=0.1
+            ).x,
+            jh.criteria.KFold(A, y, folds=2)(1.0),
         )
     )
 

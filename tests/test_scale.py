@@ -48,7 +48,7 @@ def test_buffers_that_cannot_fit_are_refused_when_tracing():
         jax.eval_shape(lambda A, y: jh.lasso(A, y, 1.0, capacity=10**6), A, y)
     with pytest.raises(ValueError, match="GiB.*`max_steps`"):
         jax.eval_shape(
-            lambda A, y: jh.lasso_path(A, y, capacity=1000, max_steps=10**9), A, y
+            lambda A, y: jh.lasso_path(A, y, capacity=10, max_steps=10**9), A, y
         )
     with pytest.raises(ValueError, match="GiB.*batch size"):
         jax.eval_shape(

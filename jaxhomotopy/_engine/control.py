@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh
 
@@ -50,6 +51,23 @@ def repeat(times: Any, body: Callable[[Any, T], T], start: T) -> T:
     return lax.fori_loop(
         0, times, lambda i, s: varying(body(i, s), s), varying(start, times)
     )
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond` over branches that take no arguments."""
+    return switch(jnp.asarray(condition, jnp.int32), [if_false, if_true])
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, *data: Any
+) -> tuple[T, Any]:
+    """`lax.scan`. `start`, `xs` or the further `data` must hold what `body` varies with."""
+
+    def step(state: T, x: Any) -> tuple[T, Any]:
+        new, output = body(state, x)
+        return varying(new, state), output
+
+    return lax.scan(step, varying(start, xs, data), xs)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:

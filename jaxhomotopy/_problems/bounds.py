@@ -4,10 +4,22 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._engine.arrays import crossing, divide, dot, finite, gather, norm, reduce, select
+from .._engine.arrays import (
+    crossing,
+    divide,
+    dot,
+    finite,
+    gather,
+    least,
+    norm,
+    positions,
+    reduce,
+    select,
+)
 from .._engine.capacity import Limits
 from .._engine.descent import Descent, weighted
 from .._engine.exact import Result, verdict
@@ -34,8 +46,10 @@ class Bound(eqx.Module):
         """Where between the state and `end` the bound is met."""
 
     @abc.abstractmethod
-    def errors(self, point: Point, lam: Array) -> tuple[Array, Array]:
-        """The relative excess over the bound, and the relative loss of optimality."""
+    def errors(
+        self, point: Point, lam: Array, multiplier: Array
+    ) -> tuple[Array, Array]:
+        """The relative excess over the bound, and the loss of optimality."""
 
     @abc.abstractmethod
     def slack(self, residual: Float[Array, ""]) -> Float[Array, ""]:
@@ -50,12 +64,11 @@ class Bound(eqx.Module):
         """The final point and its `lam`, given the refined state."""
         return state.point, self.descent.lam(state)
 
-    def polished(self, state: State) -> Self:
-        """With the multiplier corrected to match the signs of the active columns."""
+    def polished(self, state: State) -> Float[Array, " m"]:
+        """The multiplier, corrected to match the signs of the active columns."""
         active = state.active
         error = gather(state.signs, active.index) - dot(active.atoms, self.multiplier)
-        multiplier = self.multiplier + dot(active.solve(error), active.atoms)
-        return eqx.tree_at(lambda bound: bound.multiplier, self, multiplier)
+        return self.multiplier + dot(active.solve(error), active.atoms)
 
     def observe(self, state: State, end: Point, event: Event) -> tuple[Self, Event]:
         problem, odds = self.descent.problem, self.odds(state, end)
@@ -85,12 +98,14 @@ class ResidualBound(Bound):
     def odds(self, state: State, end: Point) -> Array:
         return crossing(state.point.residual, end.residual, self.limit)
 
-    def errors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+    def errors(
+        self, point: Point, lam: Array, multiplier: Array
+    ) -> tuple[Array, Array]:
         problem, length = self.descent.problem, jnp.sum(jnp.abs(point.x))
-        size = norm(self.multiplier)
-        proven = dot(self.multiplier, problem.target) - self.limit * size
+        size = norm(multiplier)
+        proven = dot(multiplier, problem.target) - self.limit * size
         gap = jnp.where(length > 0, (length - proven) / (problem.scale * size), 0)
-        beyond = problem.pull(problem.design.correlate(self.multiplier)) - 1
+        beyond = problem.pull(problem.design.correlate(multiplier)) - 1
         gap = jnp.maximum(gap, jnp.max(divide(beyond, problem.norms * size)))
         return divide(norm(point.residual) - self.limit, problem.scale), gap
 
@@ -113,7 +128,9 @@ class NormBound(Bound):
             now < self.limit, jnp.where(then > self.limit, odds, jnp.inf), 0
         )
 
-    def errors(self, point: Point, lam: Array) -> tuple[Array, Array]:
+    def errors(
+        self, point: Point, lam: Array, multiplier: Array
+    ) -> tuple[Array, Array]:
         problem, length = self.descent.problem, jnp.sum(jnp.abs(point.x))
         unit = jnp.maximum(length, divide(problem.scale, jnp.max(problem.norms)))
         # Radius left unused would have lowered the squared residual by `lam` a unit.
@@ -150,11 +167,11 @@ def descend_to(
     )
     point, lam = bound.landed(state)
     stationarity, _ = descent.at(lam).check(point)
-    # Near copies can make the polish harmful, so the better multiplier is kept.
-    rough, polished = (
-        (b.multiplier, *b.errors(point, lam)) for b in (bound, bound.polished(state))
-    )
-    multiplier, excess, loss = select(polished[2] <= rough[2], polished, rough)
+    # Each of these multipliers is a valid proof, and round-off decides which is best.
+    multipliers = bound.multiplier, bound.polished(state), divide(point.residual, lam)
+    errors = jax.vmap(lambda v: bound.errors(point, lam, v))(jnp.stack(multipliers))
+    loss, best = least(errors[1], positions(len(multipliers)))
+    multiplier, excess = jnp.stack(multipliers)[best], errors[0][0]
     kkt = jnp.maximum(stationarity, jnp.maximum(excess, loss))
 
     certified = problem.tol.certified

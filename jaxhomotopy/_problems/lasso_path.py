@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._engine.arrays import entry, finite, gather, norm, positions, reduce, select
 from .._engine.batching import batchable
 from .._engine.capacity import Limits, limits, require_memory, whole_number
-from .._engine.control import switch
+from .._engine.control import cond
 from .._engine.descent import Descent, weighted
 from .._engine.design import Design
 from .._engine.exact import verdict
@@ -185,9 +185,8 @@ class _Recorder(NamedTuple):
         event = select(swapped, Event.pause(problem), event)
         after = move(state, end, event)
         lam, x = descent.lam(after), after.point.x
-        correlation = switch(
-            swapped.astype(jnp.int32),
-            [lambda: after.point.correlation, lambda: problem.at(x).correlation],
+        correlation = cond(
+            swapped, lambda: problem.at(x).correlation, lambda: after.point.correlation
         )
         leaving = (positions(problem.n) == event.column) & (event.sign == 0)
         x = jnp.where(leaving | (jnp.abs(x) <= problem.negligible), 0, x)

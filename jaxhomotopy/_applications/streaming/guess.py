@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._engine.arrays import count, divide, dot, gather, largest
+from ..._engine.control import while_loop
 from ..._engine.design import Gram
 from ..._engine.predictor import predict
 from ..._engine.problem import Problem
@@ -51,7 +52,7 @@ def warm_start(
 
     guess = at(x, jnp.int32(0))
     if size > 0:
-        guess = lax.while_loop(unsettled, round_, guess)
+        guess = while_loop(unsettled, round_, guess)
     return guess.x, jnp.where(jnp.abs(guess.pressure) < 1, guess.pressure, 0)
 
 

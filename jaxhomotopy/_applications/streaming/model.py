@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._engine.arrays import count, dot, finite
+from ..._engine.control import cond
 from ..._engine.status import Status, first_failure
 from .banded import band_of, synthesis_band
 from .bases import Basis
@@ -130,7 +131,7 @@ class Model(eqx.Module):
         weight = finite(self.settings.dynamics_weight)
         kept = F.sound & (~first | known) & (weight > 0)
         root = jnp.where(kept, jnp.sqrt(jnp.where(weight > 0, weight, 1)), 0)
-        band = lax.cond(
+        band = cond(
             first, lambda: synthesis_band(self.basis, self.depth), lambda: F.band
         )
         target = jnp.where(first, dot(F.matrix, start), 0)

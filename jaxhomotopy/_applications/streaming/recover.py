@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from ..._engine.control import scan
 from ..._engine.status import raise_on_failure
 from ..._problems.inputs import as_array, cast, working_dtype
 from .bases import Basis
@@ -120,7 +120,7 @@ def recover(
 
 @jax.jit
 def _recover(stream: Stream, Y: Array, Phi: Array | None, F: Array | None) -> Recovery:
-    window, committed = lax.scan(
+    window, committed = scan(
         lambda window, block: stream._step(window, *block), stream._window, (Y, Phi, F)
     )
     return jax.tree.map(

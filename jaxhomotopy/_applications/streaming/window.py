@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._engine.arrays import finite, positions, select
 from ..._engine.batching import batchable
 from ..._engine.capacity import Limits, limits
+from ..._engine.control import cond, scan
 from ..._engine.exact import Result
 from ..._engine.implicit import attach
 from ..._engine.problem import Problem
@@ -151,11 +152,11 @@ def advance(
             new = _solved(posed.problem(model.settings, old.x), old.x, effort)
             return select(due, new._replace(steps=old.steps + new.steps), old)
 
-        return lax.cond(_in_any_lane(due), reweighted, lambda: old), None
+        return cond(_in_any_lane(due), reweighted, lambda: old), None
 
     x, success = posed.start, jax.tree.map(jnp.asarray, Status.success)
     start = Result(x, jnp.zeros_like(x), jnp.int32(0), window.kkt, success)
-    solution, _ = lax.scan(round_, start, positions(effort.rounds))
+    solution, _ = scan(round_, start, positions(effort.rounds), posed)
 
     filled = jnp.minimum(window.filled + 1, P)
     status = _shifted(window.status, posed.fault)

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import dot, gather, positions, reduce, scatter
+from ..control import cond, repeat
 from .program import Pairs, Program
 
 # Iterative refinement wins back the digits that an explicit inverse loses.
@@ -73,7 +74,7 @@ class Basis(NamedTuple):
             g = jnp.where(pair < n, 0, program.row(pair - n))
             return self._dual(program, g, unit[n:], unit, sweeps)
 
-        return lax.cond(primal, column, row)
+        return cond(primal, column, row)
 
     def _primal(
         self,
@@ -90,7 +91,7 @@ class Basis(NamedTuple):
             x += scatter(step, self.columns, x.size)
             return x, b - program.apply(x)
 
-        return jnp.concatenate(lax.fori_loop(0, sweeps, sweep, (x, r)))
+        return jnp.concatenate(repeat(sweeps, sweep, (x, r)))
 
     def _dual(
         self, program: Program, g: Array, v: Array, pinned: Array, sweeps: int
@@ -101,7 +102,7 @@ class Basis(NamedTuple):
             v += scatter(step, self.rows, v.size)
             return program.correlate(v), v
 
-        return jnp.concatenate(lax.fori_loop(0, sweeps, sweep, (g, v)))
+        return jnp.concatenate(repeat(sweeps, sweep, (g, v)))
 
     def pivoted(
         self,

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import entry, least, positions, reduce, select
+from ..control import while_loop
 from .basis import Basis
 from .program import Pairs, Program
 
@@ -113,7 +113,7 @@ def follow(
         return state._replace(outcome=outcome), wear, observer
 
     wear = _Wear(0 * state.steps, jnp.zeros(2, program.b.dtype), 0 * state.remaining)
-    state, _, observer = lax.while_loop(unfinished, step, (state, wear, observer))
+    state, _, observer = while_loop(unfinished, step, (state, wear, observer))
     return state, observer
 
 

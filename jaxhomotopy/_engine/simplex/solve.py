@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..arrays import gather, reduce, select
 from ..capacity import Limits
+from ..control import cond, while_loop
 from ..implicit import slope, with_tangent
 from ..status import Status, first_failure
 from .basis import factorize, members, square
@@ -73,7 +74,7 @@ def solve(
         arrived = (state.outcome == ARRIVED) & ~restart
         suspect = jnp.where(search.attempts == _AFRESH, jnp.inf, tol.suspect)
         threshold = jnp.where(restart, suspect, tol.singular)
-        basis, sound = lax.cond(
+        basis, sound = cond(
             arrived,
             lambda: (state.basis, jnp.ones((), bool)),
             lambda: factorize(program, state.basis.signs, capacity, threshold),
@@ -107,7 +108,7 @@ def solve(
     start = _Search(
         state, (state.end, signs), state.remaining * jnp.inf, state.steps, ~no, no
     )
-    state, best, kkt, *_ = lax.while_loop(lambda s: ~s.done, search, start)
+    state, best, kkt, *_ = while_loop(lambda s: ~s.done, search, start)
     status = verdict(program, kkt, state.outcome)
     return Vertex(*best, state.steps, kkt, status)
 

@@ -23,6 +23,7 @@ from ..._engine.arrays import (
 )
 from ..._engine.batching import batchable
 from ..._engine.capacity import Limits, require_memory, whole_number
+from ..._engine.control import while_loop
 from ..._engine.implicit import attach_root
 from ..._engine.simplex.basis import factorize
 from ..._engine.simplex.pivoting import (
@@ -149,7 +150,7 @@ def _trace(
         return follow(last, state, sizes.max_steps, recorder)
 
     recorder = _Recorder.empty(system, program, lam_min, height, sizes)
-    state, recorder = lax.while_loop(unfinished, run, (state, recorder))
+    state, recorder = while_loop(unfinished, run, (state, recorder))
     stopped = benign & (state.outcome == FULL) & recorder.begun
     status = verdict(program, recorder.kkt, jnp.where(stopped, ARRIVED, state.outcome))
     # Once a knot is wrong, that is the cause of whatever follows.

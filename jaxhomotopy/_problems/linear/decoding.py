@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._engine.arrays import count, divide, dot, finite, norm, positions, scatter
 from ..._engine.batching import batchable
 from ..._engine.capacity import Limits, whole_number
+from ..._engine.control import repeat, varying, while_loop
 from ..._engine.simplex.program import Decoder, Pairs
 from ..._engine.simplex.solve import Vertex, attach, solve
 from ..._engine.status import Status, raise_on_failure
@@ -158,7 +159,7 @@ def _predict(program: Decoder) -> Float[Array, " n"]:
         floor = (
             jnp.sum(widths * jnp.abs(r))
             / jnp.sum(widths)
-            * 0.6 ** round.astype(r.dtype)
+            * 0.6 ** jnp.asarray(round, r.dtype)
         )
         weights = widths * floor / jnp.maximum(jnp.abs(r), floor)
         hessian = dot(K.T * weights.astype(K.dtype)[None, :], K)
@@ -168,7 +169,7 @@ def _predict(program: Decoder) -> Float[Array, " n"]:
         return x + finite(cho_solve((factor, True), pull))
 
     zeros = jnp.zeros(program.n, widths.dtype)
-    return lax.scan(lambda x, i: (reweighted(i, x), None), zeros, positions(_ROUNDS))[0]
+    return repeat(_ROUNDS, reweighted, varying(zeros, program))
 
 
 def _guessed_signs(program: Decoder, x: Array, capacity: int) -> Array:
@@ -271,7 +272,7 @@ def _receive(
     signs = _guessed_signs(_prefix(program, start), zeros[:n], sizes.capacity)
     nothing = Vertex(Pairs(zeros, zeros), signs, 0 * start, zeros[0], Status.success)
     receiver = _Receiver(nothing, start - block, jnp.zeros((), bool))
-    return lax.while_loop(lambda receiver: ~receiver.done, update, receiver)
+    return while_loop(lambda receiver: ~receiver.done, update, receiver)
 
 
 @partial(jax.jit, static_argnames="sizes")
