@@ -1,28 +1,57 @@
 """Exact, differentiable ℓ1 solvers for JAX."""
 
 from . import bases, criteria, nn, streaming
-from ._applications.learning import *  # noqa: F403
+from ._applications.learning.tuning import TuneResult, tune
 from ._engine.status import Status
 from ._problems.constrained import basis_pursuit, constrained_lasso
 from ._problems.lasso import lam_max, lasso, lasso_gram
 from ._problems.lasso_path import lasso_path
-from ._problems.linear import *  # noqa: F403
+from ._problems.linear.dantzig import dantzig
+from ._problems.linear.dantzig_path import dantzig_path
+from ._problems.linear.decoding import l1_decode, l1_receive
+from ._problems.linear.robust import robust_decode
+from ._problems.linear.solutions import (
+    DantzigSolution,
+    DecodingSolution,
+    Reception,
+    RobustSolution,
+)
 from ._problems.path import Path
 from ._problems.solution import Solution
-from ._problems.updates import *  # noqa: F403
+from ._problems.updates.adapt import adapt_lam
+from ._problems.updates.leave_one_out import LeaveOneOutResult, leave_one_out
+from ._problems.updates.online import OnlineLasso
+from ._problems.updates.sequences import reweighted_lasso, track
 
 __all__ = [
+    "DantzigSolution",
+    "DecodingSolution",
+    "LeaveOneOutResult",
+    "OnlineLasso",
     "Path",
+    "Reception",
+    "RobustSolution",
     "Solution",
     "Status",
+    "TuneResult",
+    "adapt_lam",
     "bases",
-    "criteria",
-    "nn",
-    "streaming",
     "basis_pursuit",
     "constrained_lasso",
+    "criteria",
+    "dantzig",
+    "dantzig_path",
+    "l1_decode",
+    "l1_receive",
     "lam_max",
     "lasso",
     "lasso_gram",
     "lasso_path",
+    "leave_one_out",
+    "nn",
+    "reweighted_lasso",
+    "robust_decode",
+    "streaming",
+    "track",
+    "tune",
 ]

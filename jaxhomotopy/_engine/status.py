@@ -48,7 +48,7 @@ class Status(eqx.Enumeration):
     kkt_failed = (
         "The result failed the KKT check: the problem is too ill-conditioned for this "
         "precision. Use float64 (`jax.config.update('jax_enable_x64', True)`), raise "
-        "`lam`, add a small `l2`, or rescale the data."
+        "`lam`, rescale the data or, if the solver takes `l2`, add a small one."
     )
     infeasible = (
         "No `x` brings the residual down to `sigma`. Raise `sigma` to at least the "

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._engine.arrays import entry, finite, gather, norm, positions, reduce, select
 from .._engine.batching import batchable
-from .._engine.capacity import Limits, limits, require_memory, whole_number
+from .._engine.capacity import Limits, limits, require_memory
 from .._engine.control import cond
 from .._engine.descent import Descent, weighted
 from .._engine.design import Design
@@ -19,10 +19,10 @@ from .._engine.exact import verdict
 from .._engine.homotopy import ARRIVED, FULL, SWAPPED, Event, State, move
 from .._engine.implicit import attach, attach_root
 from .._engine.problem import Point, Problem
-from .._engine.status import Status, first_failure, raise_on_failure
+from .._engine.status import Status, first_failure
 from .bounds import NormBound, ResidualBound, lam_on_bound
 from .inputs import NO_RIDGE, as_design, as_flag, as_scalar, as_weights
-from .path import Family, Knots, Path
+from .path import Family, Knots, Path, as_path, path_capacity
 
 
 def lasso_path(
@@ -61,17 +61,13 @@ def lasso_path(
     """
     design, y = as_design(A, y)
     n, dtype, ridge = design.shape[1], y.dtype, l2 is not NO_RIDGE
-    benign = False  # whether running out of slots is the stop that was asked for
-    if max_nonzeros is not None:
-        most = whole_number("max_nonzeros", max_nonzeros)
-        benign = capacity is None or most <= whole_number("capacity", capacity)
-        capacity = most if benign else capacity
+    capacity, benign = path_capacity(max_nonzeros, capacity)
     capacity = limits(design.shape, dtype, capacity, ridge=ridge).capacity
     max_steps = 8 * capacity + 200 if max_steps is None else max_steps
     sizes = limits(design.shape, dtype, capacity, max_steps, ridge=ridge)
     stored = (sizes.max_steps + 3) * capacity * (4 + dtype.itemsize)
     require_memory(2 * stored, "capacity", "max_steps")
-    path = _lasso_path(
+    traced = _lasso_path(
         design,
         y,
         as_weights("weights", 1 if weights is None else weights, n, dtype),
@@ -81,15 +77,7 @@ def lasso_path(
         benign,
         sizes,
     )
-    throw = as_flag("throw", throw)
-    family, knots, steps, kkt, status = path
-    # Whatever is read from a path depends on its count, so that alone carries an error.
-    count, steps, kkt, status = raise_on_failure(
-        (knots.count, steps, kkt, status), status, throw
-    )
-    return Path(
-        family, eqx.tree_at(lambda k: k.count, knots, count), steps, kkt, status, throw
-    )
+    return as_path(traced, throw)
 
 
 @partial(jax.jit, static_argnames=("positive", "benign", "sizes"))

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._engine.arrays import count, crossing, divide, positions, scatter
+from .._engine.capacity import whole_number
 from .._engine.implicit import slope, with_tangent
 from .._engine.status import Status, first_failure, raise_on_failure
 from .inputs import as_array, as_flag, cast
@@ -162,6 +163,28 @@ class Path(eqx.Module):
                 "`jax.vmap(lambda path: path.evaluate(lam))(paths)`."
             )
         return self
+
+
+def path_capacity(
+    max_nonzeros: int | None, capacity: int | None
+) -> tuple[int | None, bool]:
+    """The capacity, and whether running out of it is the stop that was asked for."""
+    if max_nonzeros is not None:
+        most = whole_number("max_nonzeros", max_nonzeros)
+        if capacity is None or most <= whole_number("capacity", capacity):
+            return most, True
+    return capacity, False
+
+
+def as_path(traced: tuple[Family, Knots, Array, Array, Any], throw: bool) -> Path:
+    """The `Path` of a family, its knots, steps, `kkt` and status; or its failure."""
+    (family, knots, *report), throw = traced, as_flag("throw", throw)
+    # Whatever is read from a path depends on its count, so that alone carries an error.
+    used, steps, kkt, status = raise_on_failure(
+        (knots.count, *report), report[-1], throw
+    )
+    knots = eqx.tree_at(lambda knots: knots.count, knots, used)
+    return Path(family, knots, steps, kkt, status, throw)
 
 
 def _elementwise(function: Any, values: Array) -> Any:

@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -22,7 +21,7 @@ from ..._engine.arrays import (
     scatter,
 )
 from ..._engine.batching import batchable
-from ..._engine.capacity import Limits, require_memory, whole_number
+from ..._engine.capacity import Limits, require_memory
 from ..._engine.control import while_loop
 from ..._engine.implicit import attach_root
 from ..._engine.simplex.basis import factorize
@@ -38,9 +37,9 @@ from ..._engine.simplex.pivoting import (
 )
 from ..._engine.simplex.program import Pairs, Program
 from ..._engine.simplex.solve import attach, verdict
-from ..._engine.status import Status, first_failure, raise_on_failure
-from ..inputs import as_flag, as_scalar, as_weights
-from ..path import Family, Knots, Path
+from ..._engine.status import Status, first_failure
+from ..inputs import as_scalar, as_weights
+from ..path import Family, Knots, Path, as_path, path_capacity
 from .dantzig import selector
 from .data import System, as_dense, pivot_limits
 
@@ -79,15 +78,11 @@ def dantzig_path(
     """
     A, y = as_dense(A, y)
     n, dtype = A.shape[1], A.dtype
-    benign = False  # whether running out of slots is the stop that was asked for
-    if max_nonzeros is not None:
-        most = whole_number("max_nonzeros", max_nonzeros)
-        benign = capacity is None or most <= whole_number("capacity", capacity)
-        capacity = most if benign else capacity
+    capacity, benign = path_capacity(max_nonzeros, capacity)
     sizes = pivot_limits(A, capacity, max_steps, 20)
     stored = (sizes.max_steps + 2) * sizes.capacity * (8 + dtype.itemsize)
     require_memory(2 * stored, "capacity", "max_steps")
-    family, knots, *report = _dantzig_path(
+    traced = _dantzig_path(
         A,
         y,
         as_weights("weights", 1 if weights is None else weights, n, dtype),
@@ -95,13 +90,7 @@ def dantzig_path(
         benign,
         sizes,
     )
-    throw = as_flag("throw", throw)
-    # Whatever is read from a path depends on its count, so that alone carries an error.
-    used, steps, kkt, status = raise_on_failure(
-        (knots.count, *report), report[-1], throw
-    )
-    knots = eqx.tree_at(lambda knots: knots.count, knots, used)
-    return Path(family, knots, steps, kkt, status, throw)
+    return as_path(traced, throw)
 
 
 @partial(jax.jit, static_argnames=("benign", "sizes"))
