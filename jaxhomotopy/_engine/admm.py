@@ -26,7 +26,7 @@ _RELAXATION = 1.8
 _PENALTY = 2.5
 # The signs are compared after each burst of iterations. The batch stops once few lanes
 # still change, so it never waits for its slowest problems.
-_BURST, _RESTLESS, _MAX_BURSTS = 4, 0.45, 50
+_BURST, _RESTLESS, _MAX_BURSTS = 4, 0.3, 50
 
 
 def suits(design: Design) -> bool:
