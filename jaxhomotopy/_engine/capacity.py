@@ -32,6 +32,11 @@ class Limits(NamedTuple):
         """The largest support."""
         return self.stages[-1]
 
+    @property
+    def warm_steps(self) -> int:
+        """The steps that a warm start may take. By default a cold path fits in the rest."""
+        return min(self.max_steps, 12 * self.capacity + 50)
+
     def as_fallback(self) -> "Limits":
         """Fewer stages to compile, for a loop that runs only when a guess has failed."""
         smaller = self.stages[:-1][-1:] if self.capacity > 512 else ()

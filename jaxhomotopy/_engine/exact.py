@@ -98,6 +98,41 @@ def solve_from(
     If `x` is a close guess, Newton steps on its support are tried first: they are the
     homotopy's last step, without the factor that further steps would need.
     """
+    validity = problem.validate()
+    valid, zero = validity == Status.success, jnp.zeros((), jnp.int32)
+    x = jnp.where(valid, admissible(problem, x, limits.capacity), 0)
+    warm = jnp.any(x != 0)
+
+    # A poor start must never be why a solve fails. So it may use only some of the
+    # steps, and if it fails the solve starts again from zero.
+    def failing(carry: tuple[Result, Array]) -> Bool[Array, ""]:
+        result, tries = carry
+        again = (
+            warm & (result.status != Status.success) & (result.steps < limits.max_steps)
+        )
+        return valid & ((tries == 0) | ((tries == 1) & again))
+
+    def attempt(carry: tuple[Result, Array]) -> tuple[Result, Array]:
+        last, tries = carry
+        first = warm & (tries == 0)
+        run = _Run(jnp.where(first, x, 0), last.steps, zero + PIVOTED, zero)
+        max_steps = jnp.where(first, limits.warm_steps, limits.max_steps)
+        return _search(problem, run, dual, limits, max_steps, guessed), tries + 1
+
+    nothing, unchecked = jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype)
+    unsolved = Result(nothing, nothing, zero, unchecked, validity)
+    return while_loop(failing, attempt, (unsolved, zero))[0]
+
+
+def _search(
+    problem: Problem,
+    run: _Run,
+    dual: Array | None,
+    limits: Limits,
+    max_steps: Int[Array, ""],
+    guessed: bool,
+) -> Result:
+    """Check, and run in the smallest buffers that will do, until the check passes."""
     blocks = (limits.blocks[:-1] or limits.blocks) if guessed else ()
     stages = (limits.as_fallback() if guessed else limits).stages
 
@@ -107,7 +142,7 @@ def solve_from(
         kkt, converged = problem.check(point)
         arrived = run.outcome == ARRIVED
         acceptable = converged | ((attempts > 1) & (kkt <= problem.tol.certified))
-        exhausted = (run.steps >= limits.max_steps) | (run.slots > limits.capacity)
+        exhausted = (run.steps >= max_steps) | (run.slots > limits.capacity)
         done = (arrived & (acceptable | (attempts >= _ATTEMPTS))) | exhausted
 
         signs = promising_signs(problem, point)
@@ -122,7 +157,7 @@ def solve_from(
             lambda: run,
             *(partial(_correct, problem, point, signs, index[:k], run) for k in blocks),
             *(
-                partial(_run, problem, point, dual, index[:k], run, limits)
+                partial(_run, problem, point, dual, index[:k], run, max_steps)
                 for k in stages
             ),
         ]
@@ -135,19 +170,12 @@ def solve_from(
         )
         return _Search(run, point.correlation, kkt, attempts, done)
 
-    validity = problem.validate()
-    valid, zero = validity == Status.success, jnp.zeros((), jnp.int32)
-    x = jnp.where(valid, admissible(problem, x, limits.capacity), 0)
-    start = _Search(
-        _Run(x, zero, zero + PIVOTED, zero),
-        jnp.zeros_like(x),
-        jnp.full((), jnp.inf, x.dtype),
-        zero - CORRECTIONS,
-        ~valid,
-    )
+    attempts = jnp.int32(-CORRECTIONS)
+    start = _Search(run, run.x, problem.scale, attempts, jnp.array(False))
     run, correlation, kkt, _, _ = while_loop(lambda s: ~s.done, search, start)
     outcome = jnp.where(kkt <= problem.tol.converged, ARRIVED, run.outcome)
-    status = Status.where(valid, verdict(problem, kkt, outcome), validity)
+    cut_short = (run.steps >= max_steps) & (kkt > problem.tol.certified)
+    status = verdict(problem, kkt, jnp.where(cut_short, PIVOTED, outcome))
     return Result(run.x, correlation, run.steps, kkt, status)
 
 
@@ -183,14 +211,14 @@ def _run(
     dual: Array | None,
     index: Int[Array, " k"],
     run: _Run,
-    limits: Limits,
+    max_steps: Int[Array, ""],
 ) -> _Run:
     """Factor, follow and refine. A dependent start only sheds columns, to run again."""
     homotopy = homotopy_from(problem, point)
     if dual is not None:
         homotopy = select(run.steps == 0, homotopy_from(problem, point, dual), homotopy)
     active, dependent = factorize(problem, index)
-    max_steps = jnp.where(jnp.any(dependent), 0, limits.max_steps)
+    max_steps = jnp.where(jnp.any(dependent), 0, max_steps)
     state = State.start(point, active)._replace(steps=run.steps)
     state, _ = follow(problem, homotopy, state, max_steps)
     x = jnp.where(active.spread(dependent), 0, state.point.x)

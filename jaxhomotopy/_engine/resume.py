@@ -17,7 +17,7 @@ from .active_set import ActiveSet, factorize
 from .arrays import count, divide, dot, gather, pack, positions
 from .batching import batchable
 from .capacity import Limits, smallest
-from .control import repeat, switch, while_loop
+from .control import repeat, switch
 from .exact import Result, admissible, homotopy_from, solve_from
 from .homotopy import FULL, State, follow
 from .problem import Point, Problem
@@ -206,18 +206,11 @@ def _changed(
 def _solve_again(
     problem: Problem, limits: Limits, x: Array, dual: Array, found: tuple[Result, Any]
 ) -> tuple[Result, Factor]:
-    """Solve from `x` with a new factor and, should that fail too, from zero."""
-
-    def failing(carry: tuple[Result, Array]) -> Bool[Array, ""]:
-        return (carry[0].status != Status.success) & (carry[1] < 1 + jnp.any(x != 0))
-
-    def attempt(carry: tuple[Result, Array]) -> tuple[Result, Array]:
-        last, tries = carry
-        first, first_dual = (jnp.where(tries == 0, v, 0) for v in (x, dual))
-        result = solve_from(problem, first, first_dual, limits.as_fallback())
-        return result._replace(steps=last.steps + result.steps), tries + 1
-
-    result, _ = while_loop(failing, attempt, (found[0], jnp.zeros((), jnp.int32)))
+    """Solve from `x` with a new factor."""
+    # The start is read through `found`, or XLA would hoist the solve out of `when`.
+    x = jnp.where(found[0].steps >= 0, x, 0)
+    result = solve_from(problem, x, dual, limits.as_fallback())
+    result = result._replace(steps=found[0].steps + result.steps)
     return result, _factored(problem, result, limits)
 
 

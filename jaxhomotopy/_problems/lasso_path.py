@@ -183,7 +183,8 @@ class _Recorder(NamedTuple):
             sums=[(x * problem.norms / problem.scale) ** 2],
             maxima=[
                 descent.at(lam).violations(Point(x, after.point.residual, correlation)),
-                jnp.abs(x - self.last) - 2 * problem.negligible,
+                # A coefficient that vanishes ends a segment, however small it was.
+                jnp.abs(x - self.last) - jnp.where(x == 0, 0, 2 * problem.negligible),
             ],
         )
         violation += problem.tol.eps * jnp.sqrt(finite(size))

@@ -18,6 +18,7 @@ from ..._engine.resume import Change, Factor, resume
 from ..._engine.status import Status, first_failure, raise_on_failure
 from ..inputs import NO_RIDGE, as_array, as_flag, as_scalar, as_system, as_weights, cast
 from ..solution import Solution, lasso_solution
+from ..summary import brief, has_values, outline, span
 from .gram_memory import GramMemory
 from .row_memory import RowMemory
 
@@ -137,6 +138,11 @@ class OnlineLasso(eqx.Module):
             unchanged = Change(zeros[None], zeros[:1], jnp.ones((), dtype))
             solution, self._factor = _solve(self, unchanged, verdict)
         self.solution = raise_on_failure(solution, solution.status, self.throw)
+
+    def __repr__(self) -> str:
+        if not has_values(self.solution):
+            return outline(self)
+        return f"OnlineLasso(count={span(self.count)}, lam={brief(self.lam)}, {self.solution})"
 
     @property
     def status(self) -> Any:
