@@ -76,6 +76,7 @@ def test_solvers_and_gradients_lower_for_accelerators(platform):
 
     gradient = jax.grad(lambda A, Y: jnp.sum(jax.vmap(loss, (None, 0))(A, Y)))
     data = np.ones(SHAPE, "f4"), np.ones((8, M), "f4")
-    exported = jax.export.export(jax.jit(gradient), platforms=[platform])(*data)
+    with jax.numpy_dtype_promotion("strict"):  # as some users run
+        exported = jax.export.export(jax.jit(gradient), platforms=[platform])(*data)
     assert exported.out_avals[0].shape == SHAPE
     assert "lapack" not in exported.mlir_module()

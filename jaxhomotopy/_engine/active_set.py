@@ -97,7 +97,7 @@ class ActiveSet(eqx.Module):
             # insertion. A second sweep prevents that, and twice is enough.
             _, _, energy, sweeps = carry
             small = energy < problem.tol.cancellation * entry(problem.curvature, column)
-            return (column < problem.n) & (sweeps < 1 + (outside & small))
+            return (column < problem.n) & (sweeps < jnp.where(outside & small, 2, 1))
 
         zeros = jnp.zeros_like(atom, shape=self.index.size)
         return while_loop(again, sweep, (zeros, atom, zeros[0], 0 * column))[:3]

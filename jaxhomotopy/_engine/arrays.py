@@ -95,8 +95,8 @@ def positions(size: int) -> Int[Array, " size"]:
 
 
 def ones_at(v: Array) -> Int[Array, " n"]:
-    """One at each nonzero, to be counted by `reduce`."""
-    return (v != 0).astype(jnp.int32)
+    """The integer one at each nonzero or true entry, for counting."""
+    return v.astype(bool).astype(jnp.int32)
 
 
 def count(mask: Bool[Array, " n"]) -> Int[Array, ""]:

@@ -17,7 +17,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .active_set import ActiveSet
-from .arrays import divide, dot, entry, gather, least, positions, reduce, select
+from .arrays import (
+    divide,
+    dot,
+    entry,
+    gather,
+    least,
+    ones_at,
+    positions,
+    reduce,
+    select,
+)
 from .control import while_loop
 from .problem import Point, Problem
 
@@ -248,7 +258,7 @@ def _pivot(
     outcome = jnp.where(swaps, SWAPPED, PIVOTED)
     outcome = jnp.where(enters & independent & ~inserts, FULL, outcome)
     cost = jnp.where(
-        enters & ~independent & ~inserts & ~swaps, _MAX_TRIES, inserts | swaps
+        enters & ~independent & ~inserts & ~swaps, _MAX_TRIES, ones_at(inserts | swaps)
     )
     progress = leaves & (event.odds > problem.tol.pivot)
     return state._replace(

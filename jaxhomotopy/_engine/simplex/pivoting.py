@@ -225,6 +225,6 @@ def _pivot(
         end=select(primal, Pairs(end, other_end), Pairs(other_end, end)),
         outcome=jnp.where(event.pair == none, ARRIVED, outcome).astype(jnp.int32),
     ), wear._replace(
-        age=wear.age + swaps,
+        age=wear.age + swaps.astype(jnp.int32),
         doubt=jnp.where(blocked & ~changes, 2 * jnp.abs(pivot), 0),
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import gather, reduce, select
+from ..arrays import gather, ones_at, reduce, select
 from ..capacity import Limits
 from ..control import cond, while_loop
 from ..implicit import slope, with_tangent
@@ -88,7 +88,9 @@ def solve(
         # A run that ends short of arriving has also failed if its basis is singular, or
         # if it is as good as optimal already: it is then pivoting on round-off.
         certified = kkt <= tol.certified
-        attempts = search.attempts + (arrived | (~restart & (~sound | certified)))
+        attempts = search.attempts + ones_at(
+            arrived | (~restart & (~sound | certified))
+        )
         finished = (kkt <= tol.converged) & (state.steps > 0)
         finished |= (arrived & certified & (attempts > 1)) | (attempts >= _ATTEMPTS)
         stuck = (state.outcome == FULL) | (state.steps >= max_steps)

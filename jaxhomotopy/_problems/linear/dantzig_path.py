@@ -206,7 +206,7 @@ class _Recorder(NamedTuple):
             put(knots.values, gather(x * self.system.scales * unit, basis.columns)),
             put(knots.residuals, norm(residual - dot(x, program.matrix)) * unit),
             put(knots.columns, event.pair),
-            knots.count + kept,
+            knots.count + kept.astype(jnp.int32),
         )
         signs = gather(basis.signs[n:], basis.rows).astype(jnp.int32)
         weighted = (event.pair >= n) & (gather(program.widths, event.pair) > 0)

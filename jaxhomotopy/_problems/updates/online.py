@@ -274,7 +274,7 @@ def _ingest(
         memory, weights, done = memory.removed(rows, live & enough, forget)
         weights, done, failure = -weights, done & enough, Status.unknown_row
     else:
-        later = (count(live) - jnp.cumsum(live)).astype(rows.dtype)
+        later = (count(live) - jnp.cumsum(live, dtype=jnp.int32)).astype(rows.dtype)
         weights = jnp.where(live, forget**later, 0)
         decay = forget ** count(live).astype(rows.dtype)
         memory, done = memory.added(rows, live, weights, decay)
