@@ -43,3 +43,9 @@ def test_tied_drops_leave_no_round_off_in_a_path():
         middles = (lams[1:] + lams[:-1]) / 2
         for lam, x in zip(middles, np.asarray(path.evaluate(middles)), strict=True):
             assert violation(A, y, lam, x) < 1e-12
+
+
+def test_data_whose_products_underflow_are_not_certified(rng):
+    A, y = gaussian(rng, M, N)
+    tiny = (1e-18 * A).astype("f4"), (1e-22 * y).astype("f4")
+    assert jh.lasso(*tiny, 0.0, throw=False).status == jh.Status.kkt_failed

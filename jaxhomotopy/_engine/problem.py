@@ -104,9 +104,14 @@ class Problem(eqx.Module):
             jnp.maximum(self.pull(correlation) - self.weights, 0),
             jnp.abs(correlation - jnp.where(x > 0, self.weights, -self.weights)),
         )
-        relative = jnp.where(excess == 0, 0, excess / (self.norms * self.scale))
-        overflow = jnp.isinf(self.norms * self.scale)
-        return jnp.where(jnp.isnan(relative) | overflow, jnp.inf, relative)
+        unit = self.norms * self.scale
+        relative = jnp.where(excess == 0, 0, excess / unit)
+        # Nothing can be certified where the correlations overflow or underflow.
+        smallest = jnp.finfo(unit.dtype).tiny / self.tol.certified
+        lost = jnp.isinf(unit) | (
+            (unit < smallest) & (self.norms > 0) & (self.scale > 0)
+        )
+        return jnp.where(jnp.isnan(relative) | lost, jnp.inf, relative)
 
     def check(self, point: Point) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """The largest violation, and whether it is down to the round-off of `point`."""
