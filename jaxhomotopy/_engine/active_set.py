@@ -44,6 +44,14 @@ class ActiveSet(eqx.Module):
             jnp.zeros((capacity, capacity), dtype),
         )
 
+    @classmethod
+    def of(cls, index: Array, atoms: Array, factor: Array, n: int) -> "ActiveSet":
+        """The active set of `index`, among `n` columns, given its atoms and factor."""
+        slots = (
+            jnp.full(n, n, jnp.int32).at[index].set(positions(index.size), mode="drop")
+        )
+        return cls(index, slots, atoms, factor)
+
     @property
     def occupied(self) -> Bool[Array, " k"]:
         """The mask of the slots in use."""
@@ -203,6 +211,4 @@ def factorize(
     dependent = jnp.where(
         jnp.isfinite(growth), growth * problem.tol.dependence > 1, later_half
     )
-    slots = jnp.full(problem.n, problem.n, jnp.int32)
-    slots = slots.at[index].set(positions(index.size), mode="drop")
-    return ActiveSet(index, slots, atoms, factor), occupied & dependent
+    return ActiveSet.of(index, atoms, factor, problem.n), occupied & dependent

@@ -143,8 +143,7 @@ def _update(
         weights = jnp.where(steps == 0, change.weights, 0)  # only the first leg
         change = Change(change.rows, weights, jnp.where(steps == 0, change.decay, 1))
         matrix, sound = _changed(problem, index, matrix, change)
-    slots = jnp.full(n, n, jnp.int32).at[index].set(positions(size), mode="drop")
-    active = ActiveSet(index, slots, problem.design.atoms(index), matrix)
+    active = ActiveSet.of(index, problem.design.atoms(index), matrix, n)
 
     point = _at(problem, active, leg.result.x)
     homotopy = homotopy_from(problem, point, leg.dual)

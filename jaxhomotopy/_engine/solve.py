@@ -36,17 +36,16 @@ def solve(
     dual: Float[Array, " n"] | None = None,
     *,
     predictor: bool = True,
-    refine: bool = False,
 ) -> Result:
     """Solve `problem`, from `x` and its `dual` if given. Gradients are stopped.
 
     The `predictor` runs before a cold solve. A warm start goes straight to the
-    homotopy, unless `refine` is set or it is a bare vector in a batch.
+    homotopy, unless it is a bare vector in a batch.
     """
 
     def one(problem: Problem, x: Array | None, dual: Array | None) -> Result:
-        if predictor and (x is None or refine):
-            return solve_from(problem, predict(problem, x), None, limits, guessed=True)
+        if predictor and x is None:
+            return solve_from(problem, predict(problem), None, limits, guessed=True)
         x = jnp.zeros_like(problem.norms) if x is None else x
         return solve_from(problem, x, dual, limits)
 
@@ -54,7 +53,7 @@ def solve(
         problem, _, dual = lanes.args
         shared = lanes.shares(lambda problem, *_: (problem.design, problem.l2))
         small = limits.blocks[0] <= BATCH_SLOTS and suits(problem.design)
-        guessing = predictor and (dual is None or refine) and limits.max_steps > 0
+        guessing = predictor and dual is None and limits.max_steps > 0
         if not (shared and small and guessing and lanes.size >= _SMALLEST_BATCH):
             return lanes.in_turn(one)
         lanes = Lanes(lanes.args[:2], lanes.batched[:2])

@@ -20,10 +20,9 @@ from .inputs import (
     as_flag,
     as_scalar,
     as_system,
-    as_vector,
     as_weights,
 )
-from .solution import Solution, lasso_solution
+from .solution import Solution, as_start, lasso_solution
 
 
 def lasso(
@@ -155,14 +154,14 @@ def _checked(
     throw: bool,
 ) -> Solution:
     n, dtype = design.shape[1], target.dtype
-    x, dual = (init.x, init.dual) if isinstance(init, Solution) else (init, None)
+    x, dual = as_start(init, n, dtype)
     solution = _lasso(
         design,
         target,
         as_weights("lam", lam, n, dtype),
         as_scalar("l2", l2, dtype),
-        None if x is None else as_vector("init", x, n, dtype),
-        None if dual is None else as_vector("init.dual", dual, n, dtype),
+        x,
+        dual,
         as_flag("positive", positive),
         as_flag("predictor", predictor),
         limits(design.shape, dtype, capacity, max_steps, ridge=l2 is not NO_RIDGE),

@@ -5,13 +5,14 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from .._engine.arrays import divide
 from .._engine.exact import Result
 from .._engine.implicit import attach
 from .._engine.problem import Problem
 from .._engine.status import Status
+from .inputs import as_vector
 from .summary import brief, has_values, outline, span, summary
 
 
@@ -50,6 +51,14 @@ class Solution(eqx.Module):
             return outline(self)
         nonzeros = np.count_nonzero(np.atleast_1d(self.x), axis=-1)
         return summary(self, ("dual",), x=brief(self.x), nonzeros=span(nonzeros))
+
+
+def as_start(init: Any, n: int, dtype: DTypeLike) -> tuple[Array | None, Array | None]:
+    """The checked `x` and `dual` of a warm start; `None` for what it does not hold."""
+    if isinstance(init, Solution):
+        x = as_vector("init", init.x, n, dtype)
+        return x, as_vector("init.dual", init.dual, n, dtype)
+    return None if init is None else as_vector("init", init, n, dtype), None
 
 
 def lasso_solution(

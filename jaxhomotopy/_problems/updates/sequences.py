@@ -21,11 +21,10 @@ from ..inputs import (
     as_design,
     as_flag,
     as_scalar,
-    as_vector,
     as_weights,
     cast,
 )
-from ..solution import Solution, lasso_solution
+from ..solution import Solution, as_start, lasso_solution
 
 # The default `epsilon` of reweighting, as a share of a typical nonzero. Candès, Wakin
 # and Boyd find recovery best near a tenth, and not sensitive to it.
@@ -85,15 +84,15 @@ def track(
     n, dtype = design.shape[1], like.dtype
     if frames.shape[1] == 0:  # as `as_design` pads a matrix with no rows
         frames = jnp.zeros((len(frames), 1), dtype)
-    x, dual = (init.x, init.dual) if isinstance(init, Solution) else (init, None)
+    x, dual = as_start(init, n, dtype)
     zeros = jnp.zeros(n, dtype)
     solutions, status = _track(
         design,
         cast(frames, dtype),
         _as_schedule(lam, len(frames), n, dtype),
         as_scalar("l2", l2, dtype),
-        zeros if x is None else as_vector("init", x, n, dtype),
-        zeros if dual is None else as_vector("init.dual", dual, n, dtype),
+        zeros if x is None else x,
+        zeros if dual is None else dual,
         as_flag("positive", positive),
         limits(design.shape, dtype, capacity, max_steps, ridge=l2 is not NO_RIDGE),
     )
