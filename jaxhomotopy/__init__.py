@@ -2,7 +2,6 @@
 
 from . import bases, criteria, nn, streaming
 from ._applications.learning.tuning import TuneResult, tune
-from ._engine.status import Status
 from ._problems.constrained import basis_pursuit, constrained_lasso
 from ._problems.lasso import lam_max, lasso, lasso_gram
 from ._problems.lasso_path import lasso_path
@@ -22,6 +21,7 @@ from ._problems.updates.adapt import adapt_lam
 from ._problems.updates.leave_one_out import LeaveOneOutResult, leave_one_out
 from ._problems.updates.online import OnlineLasso
 from ._problems.updates.sequences import reweighted_lasso, track
+from ._status import Status
 
 __all__ = [
     "DantzigSolution",

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .arrays import dot, entry, gather, positions
-from .control import repeat, while_loop
+from .._jax.arrays import dot, entry, gather, positions
+from .._jax.control import repeat, while_loop
 from .problem import Problem
 from .tolerances import tolerances
 

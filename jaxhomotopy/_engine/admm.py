@@ -14,9 +14,9 @@ import jax.scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arrays import divide
-from .batching import Lanes
-from .control import repeat, while_loop
+from .._jax.arrays import divide
+from .._jax.batching import Lanes
+from .._jax.control import repeat, while_loop
 from .design import Dense, Design, Gram
 from .predictor import gauge, rescaled, single
 from .problem import Problem

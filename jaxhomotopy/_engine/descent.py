@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._jax.arrays import divide, reduce
 from .active_set import ActiveSet
-from .arrays import divide, reduce
-from .capacity import Limits
 from .homotopy import FULL, PIVOTED, Homotopy, State, Watching, follow
 from .problem import Point, Problem
+from .sizes import Limits
 
 
 def weighted(lam: Float[Array, ""], weights: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .arrays import divide, dot, entry, gather, norm
-from .control import switch
+from .._jax.arrays import divide, dot, entry, gather, norm
+from .._jax.control import switch
 from .tolerances import tolerances
 
 # Random probes estimate an operator's column norms to about 12%.

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.arrays import divide, largest, ones_at, reduce, select
+from .._jax.control import switch, while_loop
+from .._status import Status, first_failure
 from .active_set import factorize
-from .arrays import divide, largest, ones_at, reduce, select
-from .capacity import Limits, smallest
-from .control import switch, while_loop
 from .homotopy import ARRIVED, FULL, PIVOTED, Homotopy, State, follow
 from .problem import Point, Problem
-from .status import Status, first_failure
+from .sizes import Limits, smallest
 from .support import blocks_of, newton, promising_signs
 
 # How many Newton steps a guessed support gets before the homotopy takes over.

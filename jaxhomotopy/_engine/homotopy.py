@@ -16,8 +16,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .active_set import ActiveSet
-from .arrays import (
+from .._jax.arrays import (
     divide,
     dot,
     entry,
@@ -28,7 +27,8 @@ from .arrays import (
     reduce,
     select,
 )
-from .control import while_loop
+from .._jax.control import while_loop
+from .active_set import ActiveSet
 from .problem import Point, Problem
 
 # How a step ended. The loop runs on after the first two.

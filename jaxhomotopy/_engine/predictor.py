@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .arrays import divide, gather, largest, reduce, scatter
-from .control import while_loop
+from .._jax.arrays import divide, gather, largest, reduce, scatter
+from .._jax.control import while_loop
 from .design import Dense, Gram
 from .problem import Problem
 

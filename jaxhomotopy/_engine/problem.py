@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .arrays import divide, reduce
+from .._jax.arrays import divide, reduce
+from .._status import Status, first_failure
 from .design import Design
-from .status import Status, first_failure
 from .tolerances import Tolerances, tolerances
 
 

@@ -5,7 +5,6 @@ problem, and one that falls short is solved again from a new factor. So the roun
 of earlier updates never reaches a solution.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,15 +12,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
+from .._jax.arrays import count, divide, dot, gather, pack, positions
+from .._jax.batching import batchable
+from .._jax.control import switch, when
+from .._status import Status
 from .active_set import ActiveSet, factorize
-from .arrays import count, divide, dot, gather, pack, positions
-from .batching import batchable
-from .capacity import Limits, smallest
-from .control import repeat, switch
 from .exact import Result, admissible, homotopy_from, solve_from
 from .homotopy import FULL, State, follow
 from .problem import Point, Problem
-from .status import Status
+from .sizes import Limits, smallest
 
 T = TypeVar("T")
 
@@ -60,15 +59,6 @@ class _Leg(NamedTuple):
     factor: Factor
     dual: Float[Array, " n"]
     stage: Int[Array, ""]
-
-
-def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
-    """`function(value)` if `condition` holds, or else `value`. Not differentiable.
-
-    XLA copies the buffers that pass through a `cond`, but runs a loop in place. It may
-    hoist work that does not depend on `value`, and so do that regardless.
-    """
-    return repeat(condition.astype(jnp.int32), lambda _, value: function(value), value)
 
 
 def start(problem: Problem, limits: Limits) -> tuple[Result, Factor]:

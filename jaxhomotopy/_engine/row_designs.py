@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .arrays import dot, entry, gather
+from .._jax.arrays import dot, entry, gather
 from .design import Dense, Design
 from .tolerances import tolerances
 

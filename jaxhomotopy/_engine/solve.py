@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.arrays import pack
+from .._jax.batching import Lanes, batchable
+from .._jax.control import repeat
+from .._status import Status
 from .admm import predict_batch, suits
-from .arrays import pack
-from .batching import Lanes, batchable
-from .capacity import Limits
-from .control import repeat
 from .exact import CORRECTIONS, Result, solve_from
 from .predictor import predict
 from .problem import Point, Problem
-from .status import Status
+from .sizes import Limits
 from .support import (
     BATCH_SLOTS,
     Blocks,

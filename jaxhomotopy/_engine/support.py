@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._jax.arrays import count, dot, entry, gather, largest, pack, positions, scatter
+from .._jax.batching import Lanes, batchable
+from .._jax.control import repeat, switch
 from .active_set import cholesky, hessian_block
-from .arrays import count, dot, entry, gather, largest, pack, positions, scatter
-from .batching import Lanes, batchable
-from .capacity import smallest
-from .control import repeat, switch
 from .design import Dense, Design, Gram
 from .problem import Point, Problem
+from .sizes import smallest
 
 # Larger supports are factored one lane at a time, where LAPACK is already efficient.
 BATCH_SLOTS = 128

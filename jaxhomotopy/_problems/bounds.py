@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._engine.arrays import (
+from .._engine.descent import Descent, weighted
+from .._engine.exact import Result, verdict
+from .._engine.homotopy import Event, State, move
+from .._engine.implicit import attach
+from .._engine.problem import Point, Problem
+from .._engine.sizes import Limits
+from .._jax.arrays import (
     crossing,
     divide,
     dot,
@@ -20,13 +26,8 @@ from .._engine.arrays import (
     reduce,
     select,
 )
-from .._engine.capacity import Limits
-from .._engine.descent import Descent, weighted
-from .._engine.exact import Result, verdict
-from .._engine.homotopy import Event, State, move
-from .._engine.implicit import attach, attach_root
-from .._engine.problem import Point, Problem
-from .._engine.status import Status, first_failure
+from .._jax.tangents import attach_root
+from .._status import Status, first_failure
 
 
 class Bound(eqx.Module):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._engine.batching import batchable
-from .._engine.capacity import Limits, limits
 from .._engine.descent import weighted
 from .._engine.design import Design
 from .._engine.problem import Problem
-from .._engine.status import Status, raise_on_failure
+from .._engine.sizes import Limits, limits
+from .._jax.batching import batchable
+from .._status import Status, raise_on_failure
 from .bounds import Bound, NormBound, ResidualBound, descend_to, lam_on_bound
 from .inputs import as_design, as_flag, as_scalar
 from .solution import Solution, lasso_solution

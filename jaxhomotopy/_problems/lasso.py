@@ -7,21 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._engine.arrays import divide, finite
-from .._engine.capacity import Limits, limits
 from .._engine.design import Design, Gram
 from .._engine.problem import Problem
+from .._engine.sizes import Limits, limits
 from .._engine.solve import solve
-from .._engine.status import Status, first_failure, raise_on_failure
 from .._engine.tolerances import tolerances
-from .inputs import (
-    NO_RIDGE,
-    as_design,
-    as_flag,
-    as_scalar,
-    as_system,
-    as_weights,
-)
+from .._jax.arrays import divide, finite
+from .._status import Status, first_failure, raise_on_failure
+from .inputs import NO_RIDGE, as_design, as_flag, as_scalar, as_system, as_weights
 from .solution import Solution, as_start, lasso_solution
 
 

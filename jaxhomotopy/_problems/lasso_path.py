@@ -9,17 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._engine.arrays import entry, finite, gather, norm, positions, reduce, select
-from .._engine.batching import batchable
-from .._engine.capacity import Limits, limits, require_memory
-from .._engine.control import cond
 from .._engine.descent import Descent, weighted
 from .._engine.design import Design
 from .._engine.exact import verdict
 from .._engine.homotopy import ARRIVED, FULL, SWAPPED, Event, State, move
-from .._engine.implicit import attach, attach_root
+from .._engine.implicit import attach
 from .._engine.problem import Point, Problem
-from .._engine.status import Status, first_failure
+from .._engine.sizes import Limits, limits
+from .._jax.arrays import entry, finite, gather, norm, positions, reduce, select
+from .._jax.batching import batchable
+from .._jax.control import cond
+from .._jax.static import require_memory
+from .._jax.tangents import attach_root
+from .._status import Status, first_failure
 from .bounds import NormBound, ResidualBound, lam_on_bound
 from .inputs import NO_RIDGE, as_design, as_flag, as_scalar, as_weights
 from .path import Family, Knots, Path, as_path, path_capacity

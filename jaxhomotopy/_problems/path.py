@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._engine.arrays import count, crossing, divide, positions, scatter
-from .._engine.capacity import whole_number
-from .._engine.implicit import slope, with_tangent
-from .._engine.status import Status, first_failure, raise_on_failure
+from .._jax.arrays import count, crossing, divide, positions, scatter
+from .._jax.static import whole_number
+from .._jax.tangents import slope, with_tangent
+from .._status import Status, first_failure, raise_on_failure
 from .inputs import as_array, as_flag, cast
 from .summary import has_values, outline, span, summary
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from .._engine.arrays import divide
 from .._engine.exact import Result
 from .._engine.implicit import attach
 from .._engine.problem import Problem
-from .._engine.status import Status
+from .._jax.arrays import divide
+from .._status import Status
 from .inputs import as_vector
 from .summary import brief, has_values, outline, span, summary
 

@@ -9,7 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
-from .._engine.status import Status
+from .._status import Status
 
 
 def has_values(result: Any) -> bool:

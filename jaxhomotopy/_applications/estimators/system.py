@@ -16,9 +16,9 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
 from ..._engine.descent import weighted
-from ..._engine.status import raise_on_failure
 from ..._problems.inputs import NO_RIDGE
 from ..._problems.lasso import lam_max, lasso
+from ..._status import raise_on_failure
 from .samples import Samples
 
 

@@ -1,27 +1,13 @@
 """Checks on values that no solver sees, and that therefore have no status."""
 
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-T = TypeVar("T")
-
-
-def require(value: T, holds: Any, message: str, throw: bool = True) -> T:
-    """`value`, unless `holds` is false: then raise, now or when traced code runs."""
-    if not throw:
-        return value
-    if not isinstance(holds, jax.core.Tracer):
-        if not holds:
-            raise ValueError(message)
-        return value
-    # As in `raise_on_failure`, a product ties the derivatives to the check too.
-    one = eqx.error_if(jnp.ones((), bool), ~holds, message)
-    return jax.tree.map(lambda leaf: leaf * one.astype(leaf.dtype), value)
+from ..._status import require
 
 
 def all_finite(tree: Any) -> Bool[Array, ""]:

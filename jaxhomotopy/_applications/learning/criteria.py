@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from ..._engine.arrays import count, dot, positions
-from ..._engine.capacity import whole_number
+from ..._jax.arrays import count, dot, positions
+from ..._jax.static import whole_number
 from ..._problems.inputs import NO_RIDGE, as_scalar, cast
 from ..._problems.updates.leave_one_out import leave_one_out
-from .checks import all_finite, require
+from ..._status import require
+from .checks import all_finite
 from .criterion import Criterion, Fit, checked_rows
 from .folds import as_masks
 from .options import Options

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.arrays import divide, dot, finite, positions
 from ..._engine.descent import weighted
-from ..._engine.status import Status, first_failure, raise_on_failure
+from ..._jax.arrays import divide, dot, finite, positions
 from ..._problems.inputs import NO_RIDGE, as_scalar, as_system, as_weights
 from ..._problems.lasso import lasso
 from ..._problems.lasso_path import lasso_path
 from ..._problems.solution import Solution
+from ..._status import Status, first_failure, raise_on_failure
 from .checks import require_finite
 from .options import Options
 from .piecewise import Piecewise, least_sum

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ..._engine.arrays import count, positions
+from ..._jax.arrays import count, positions
 
 Masks = tuple[Bool[Array, "folds m"], Bool[Array, "folds m"]]
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..._problems.inputs import NO_RIDGE, as_scalar
 from ..._problems.lasso import lasso
 from ..._problems.solution import Solution
-from .checks import require
+from ..._status import require
 from .options import Options
 
 # Weights stay within this logarithm, so they and their gradients are finite and

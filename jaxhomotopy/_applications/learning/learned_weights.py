@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..._engine.arrays import select
-from ..._engine.capacity import whole_number
-from ..._engine.status import first_failure, raise_on_failure
+from ..._jax.arrays import select
+from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, as_design, as_vector, cast, working_dtype
 from ..._problems.solution import Solution
+from ..._status import first_failure, raise_on_failure
 from .checks import all_finite
 from .layer import Layer, code, log_weights, weights_from
 from .options import Options

@@ -12,8 +12,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._engine.arrays import divide, finite, select
-from ..._engine.status import Status
+from ..._jax.arrays import divide, finite, select
+from ..._status import Status
 from .checks import all_finite
 from .objective import Objective, Outcome, Penalty, or_inf
 from .search import EVALUATIONS, Search

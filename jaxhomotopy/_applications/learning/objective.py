@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._engine.arrays import count
 from ..._engine.descent import weighted
-from ..._engine.status import Status
+from ..._jax.arrays import count
+from ..._status import Status
 from .criterion import Criterion, evaluated, span
 from .search import bracket
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ..._engine.capacity import whole_number
+from ..._jax.static import whole_number
 from ..._problems.inputs import as_flag
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._engine.arrays import count, divide
+from ..._jax.arrays import count, divide
 
 # How many points are evaluated together: enough for matrix products, in little memory.
 _BATCH = 64

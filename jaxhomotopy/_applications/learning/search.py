@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, Float, Int
 
-from ..._engine.arrays import divide, finite, positions
+from ..._jax.arrays import divide, finite, positions
 
 _GRID, _HALVINGS = 40, 40
 EVALUATIONS = _GRID + _HALVINGS

@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
-from ..._engine.arrays import dot
-from ..._engine.capacity import whole_number
-from ..._engine.status import raise_on_failure
+from ..._jax.arrays import dot
+from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, as_weights, cast, working_dtype
 from ..._problems.solution import Solution
+from ..._status import raise_on_failure
 from .checks import require_finite
 from .layer import Layer, code, log_weights, weights_from
 from .options import Options

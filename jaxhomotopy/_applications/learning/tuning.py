@@ -13,11 +13,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 from tqdm import tqdm
 
-from ..._engine.capacity import whole_number
-from ..._engine.status import Status, first_failure, raise_on_failure
+from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, as_flag, as_scalar, as_weights, working_dtype
 from ..._problems.summary import brief, has_values, outline
-from .checks import require
+from ..._status import Status, first_failure, raise_on_failure, require
 from .criterion import minimised
 from .loop import Plan, State, advance, begin
 from .objective import BuiltIn, Objective, Penalty, as_objective

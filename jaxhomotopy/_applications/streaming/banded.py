@@ -9,8 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._engine.arrays import dot, positions
 from ..._engine.design import Design
+from ..._jax.arrays import dot, positions
 from .bases import Basis
 
 

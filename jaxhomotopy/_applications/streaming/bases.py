@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._engine.arrays import dot
-from ..._engine.capacity import whole_number
 from ..._extras import requires
+from ..._jax.arrays import dot
+from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, cast, working_dtype
 
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.arrays import count, divide, dot, gather, largest
-from ..._engine.control import while_loop
 from ..._engine.design import Gram
 from ..._engine.predictor import predict
 from ..._engine.problem import Problem
+from ..._jax.arrays import count, divide, dot, gather, largest
+from ..._jax.control import while_loop
 
 # A working set costs as much as a few homotopy steps, so this many columns beyond their
 # bounds are left to the homotopy.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.arrays import count, dot, finite
-from ..._engine.control import cond
-from ..._engine.status import Status, first_failure
+from ..._jax.arrays import count, dot, finite
+from ..._jax.control import cond
+from ..._status import Status, first_failure
 from .banded import band_of, synthesis_band
 from .bases import Basis
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.arrays import divide, dot, finite
+from ..._jax.arrays import divide, dot, finite
 from .model import Model, Settings
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..._engine.control import scan
-from ..._engine.status import raise_on_failure
+from ..._jax.control import scan
 from ..._problems.inputs import as_array, cast, working_dtype
+from ..._status import raise_on_failure
 from .bases import Basis
 from .recovery import Recovery
 from .stream import Stream

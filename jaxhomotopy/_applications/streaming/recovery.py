@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.status import Status
 from ..._problems.summary import brief, has_values, outline, summary
+from ..._status import Status
 
 
 class Recovery(eqx.Module):

@@ -9,9 +9,9 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..._engine.capacity import require_memory, whole_number
-from ..._engine.status import raise_on_failure
+from ..._jax.static import require_memory, whole_number
 from ..._problems.inputs import as_array, as_flag, as_scalar, cast, working_dtype
+from ..._status import raise_on_failure
 from .bases import Basis
 from .model import Model, Settings
 from .recovery import Recovery

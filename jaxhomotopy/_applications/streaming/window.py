@@ -13,15 +13,15 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.arrays import finite, positions, select
-from ..._engine.batching import batchable
-from ..._engine.capacity import Limits, limits
-from ..._engine.control import cond, scan
 from ..._engine.exact import Result
 from ..._engine.implicit import attach
 from ..._engine.problem import Problem
+from ..._engine.sizes import Limits, limits
 from ..._engine.solve import solve
-from ..._engine.status import Status
+from ..._jax.arrays import finite, positions, select
+from ..._jax.batching import batchable
+from ..._jax.control import cond, scan
+from ..._status import Status
 from . import prior
 from .banded import Banded
 from .guess import warm_start

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import dot, gather, positions, reduce, scatter
-from ..control import cond, repeat
+from ..._jax.arrays import dot, gather, positions, reduce, scatter
+from ..._jax.control import cond, repeat
 from .program import Pairs, Program
 
 # Iterative refinement wins back the digits that an explicit inverse loses.

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import entry, least, positions, reduce, select
-from ..control import while_loop
+from ..._jax.arrays import entry, least, positions, reduce, select
+from ..._jax.control import while_loop
 from .basis import Basis
 from .program import Pairs, Program
 

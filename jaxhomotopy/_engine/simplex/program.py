@@ -20,7 +20,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import dot, entry, norm, positions, reduce
+from ..._jax.arrays import dot, entry, norm, positions, reduce
 from .tolerances import PivotTolerances, pivot_tolerances
 
 

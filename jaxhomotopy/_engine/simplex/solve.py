@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..arrays import gather, ones_at, reduce, select
-from ..capacity import Limits
-from ..control import cond, while_loop
-from ..implicit import slope, with_tangent
-from ..status import Status, first_failure
+from ..._jax.arrays import gather, ones_at, reduce, select
+from ..._jax.control import cond, while_loop
+from ..._jax.tangents import slope, with_tangent
+from ..._status import Status, first_failure
+from ..sizes import Limits
 from .basis import factorize, members, square
 from .pivoting import ARRIVED, FULL, PIVOTED, State, follow, generic
 from .program import Pairs, Program

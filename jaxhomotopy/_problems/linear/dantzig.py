@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._engine.arrays import dot, finite
-from ..._engine.batching import batchable
-from ..._engine.capacity import Limits
 from ..._engine.simplex.program import Selector
 from ..._engine.simplex.solve import attach, solve
-from ..._engine.status import Status, raise_on_failure
+from ..._engine.sizes import Limits
+from ..._jax.arrays import dot, finite
+from ..._jax.batching import batchable
+from ..._status import Status, raise_on_failure
 from ..inputs import as_flag, as_weights
 from ..solution import Solution
 from .data import System, as_dense, pivot_limits, resized, start_vector

@@ -8,22 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.arrays import (
-    count,
-    divide,
-    dot,
-    entry,
-    finite,
-    gather,
-    norm,
-    positions,
-    reduce,
-    scatter,
-)
-from ..._engine.batching import batchable
-from ..._engine.capacity import Limits, require_memory
-from ..._engine.control import while_loop
-from ..._engine.implicit import attach_root
 from ..._engine.simplex.basis import factorize
 from ..._engine.simplex.pivoting import (
     ARRIVED,
@@ -37,7 +21,24 @@ from ..._engine.simplex.pivoting import (
 )
 from ..._engine.simplex.program import Pairs, Program
 from ..._engine.simplex.solve import attach, verdict
-from ..._engine.status import Status, first_failure
+from ..._engine.sizes import Limits
+from ..._jax.arrays import (
+    count,
+    divide,
+    dot,
+    entry,
+    finite,
+    gather,
+    norm,
+    positions,
+    reduce,
+    scatter,
+)
+from ..._jax.batching import batchable
+from ..._jax.control import while_loop
+from ..._jax.static import require_memory
+from ..._jax.tangents import attach_root
+from ..._status import Status, first_failure
 from ..inputs import as_scalar, as_weights
 from ..path import Family, Knots, Path, as_path, path_capacity
 from .dantzig import selector

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._engine.arrays import divide, finite, norm
-from ..._engine.capacity import Limits, limits
 from ..._engine.design import Dense
-from ..._engine.status import Status, first_failure
+from ..._engine.sizes import Limits, limits
+from ..._jax.arrays import divide, finite, norm
+from ..._status import Status, first_failure
 from ..inputs import as_array, as_system, as_vector, cast
 from ..solution import Solution
 

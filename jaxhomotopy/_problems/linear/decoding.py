@@ -9,13 +9,14 @@ from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.arrays import count, divide, dot, finite, norm, positions, scatter
-from ..._engine.batching import batchable
-from ..._engine.capacity import Limits, whole_number
-from ..._engine.control import repeat, varying, while_loop
 from ..._engine.simplex.program import Decoder, Pairs
 from ..._engine.simplex.solve import Vertex, attach, solve
-from ..._engine.status import Status, raise_on_failure
+from ..._engine.sizes import Limits
+from ..._jax.arrays import count, divide, dot, finite, norm, positions, scatter
+from ..._jax.batching import batchable
+from ..._jax.control import repeat, varying, while_loop
+from ..._jax.static import whole_number
+from ..._status import Status, raise_on_failure
 from ..inputs import as_flag, as_system
 from ..solution import Solution
 from .data import System, as_dense, pivot_limits, resized, start_vector

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._engine.arrays import divide, dot, entry, finite, positions
-from ..._engine.capacity import Limits, limits
 from ..._engine.design import Design
-from ..._engine.implicit import slope, with_tangent
 from ..._engine.problem import Problem
+from ..._engine.sizes import Limits, limits
 from ..._engine.solve import solve
-from ..._engine.status import Status, first_failure, raise_on_failure
 from ..._engine.tolerances import tolerances
+from ..._jax.arrays import divide, dot, entry, finite, positions
+from ..._jax.tangents import slope, with_tangent
+from ..._status import Status, first_failure, raise_on_failure
 from ..inputs import as_array, as_flag, as_system, cast
 from ..solution import Solution
 from .data import System, as_dense, resized, start_vector

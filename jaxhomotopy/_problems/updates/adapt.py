@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._engine.arrays import count, divide, dot, finite
 from ..._engine.implicit import attach
 from ..._engine.problem import Problem
-from ..._engine.status import Status, first_failure
+from ..._jax.arrays import count, divide, dot, finite
+from ..._status import Status, first_failure
 from ..inputs import as_scalar
 from .online import OnlineLasso, checked_rows
 

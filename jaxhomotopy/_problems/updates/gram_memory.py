@@ -14,15 +14,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, UInt
 
-from ..._engine.arrays import count, divide, dot, least, positions
-from ..._engine.batching import batchable
-from ..._engine.capacity import require_memory
-from ..._engine.compensated import accumulate
-from ..._engine.control import switch
-from ..._engine.implicit import slope, with_tangent
-from ..._engine.resume import when
 from ..._engine.row_designs import Deferred
 from ..._engine.tolerances import tolerances
+from ..._jax.arrays import count, divide, dot, least, positions
+from ..._jax.batching import batchable
+from ..._jax.compensated import accumulate
+from ..._jax.control import switch, when
+from ..._jax.static import require_memory
+from ..._jax.tangents import slope, with_tangent
 
 # Rows wait until there are this many, so that one pass over the n×n sums serves all.
 # Checkpoints depend on it.

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.arrays import count, dot, finite, norm, positions
-from ..._engine.capacity import Limits, limits
 from ..._engine.design import Dense
 from ..._engine.exact import Result
 from ..._engine.problem import Problem
 from ..._engine.resume import Change, resume, start
 from ..._engine.row_designs import Scaled
-from ..._engine.status import Status, raise_on_failure
+from ..._engine.sizes import Limits, limits
+from ..._jax.arrays import count, dot, finite, norm, positions
+from ..._status import Status, raise_on_failure
 from ..inputs import NO_RIDGE, as_flag, as_scalar, as_system, as_weights
 from ..solution import lasso_solution
 

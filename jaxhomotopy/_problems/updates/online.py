@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._engine.arrays import count, select
-from ..._engine.capacity import Limits, limits, whole_number
-from ..._engine.control import varying
 from ..._engine.exact import Result
 from ..._engine.problem import Point, Problem
 from ..._engine.resume import Change, Factor, resume
-from ..._engine.status import Status, first_failure, raise_on_failure
+from ..._engine.sizes import Limits, limits
+from ..._jax.arrays import count, select
+from ..._jax.control import varying
+from ..._jax.static import whole_number
+from ..._status import Status, first_failure, raise_on_failure
 from ..inputs import NO_RIDGE, as_array, as_flag, as_scalar, as_system, as_weights, cast
 from ..solution import Solution, lasso_solution
 from ..summary import brief, has_values, outline, span

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float
 
-from ..._engine.arrays import count, entry, least, pack, positions
-from ..._engine.capacity import require_memory
 from ..._engine.row_designs import Scaled
 from ..._engine.tolerances import tolerances
+from ..._jax.arrays import count, entry, least, pack, positions
+from ..._jax.static import require_memory
 
 
 class RowMemory(eqx.Module):

@@ -8,22 +8,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._engine.arrays import divide, finite
-from ..._engine.capacity import Limits, limits, whole_number
-from ..._engine.control import varying
 from ..._engine.design import Design
 from ..._engine.problem import Problem
 from ..._engine.resume import Factor, resume
-from ..._engine.status import Status, first_failure, raise_on_failure
-from ..inputs import (
-    NO_RIDGE,
-    as_array,
-    as_design,
-    as_flag,
-    as_scalar,
-    as_weights,
-    cast,
-)
+from ..._engine.sizes import Limits, limits
+from ..._jax.arrays import divide, finite
+from ..._jax.control import varying
+from ..._jax.static import whole_number
+from ..._status import Status, first_failure, raise_on_failure
+from ..inputs import NO_RIDGE, as_array, as_design, as_flag, as_scalar, as_weights, cast
 from ..solution import Solution, as_start, lasso_solution
 
 # The default `epsilon` of reweighting, as a share of a typical nonzero. Candès, Wakin

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh
+from jaxtyping import Array, Bool
 
 T = TypeVar("T")
 
@@ -51,6 +52,15 @@ def repeat(times: Any, body: Callable[[Any, T], T], start: T) -> T:
     return lax.fori_loop(
         0, times, lambda i, s: varying(body(i, s), s), varying(start, times)
     )
+
+
+def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
+    """`function(value)` if `condition` holds, or else `value`. Not differentiable.
+
+    XLA copies the buffers that pass through a `cond`, but runs a loop in place. It may
+    hoist work that does not depend on `value`, and so do that regardless.
+    """
+    return repeat(condition.astype(jnp.int32), lambda _, value: function(value), value)
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -4,9 +4,10 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 T = TypeVar("T")
 
@@ -109,11 +110,35 @@ def raise_on_failure(result: T, status: Any, throw: bool) -> T:
 
 @jax.jit
 def _guarded(result: T, status: Any) -> T:
-    # XLA drops an error whose value is unused, as a primal often is under `grad`.
-    # Multiplying by the guarded value ties the tangents to the check as well.
-    one = status.error_if(jnp.ones((), bool), status != Status.success)
-    return jax.tree.map(lambda leaf: _tie(leaf, one), result)
+    return _tied(result, status.error_if(_one(), status != Status.success))
 
 
-def _tie(leaf: Any, one: Bool[Array, ""]) -> Any:
-    return leaf & one if leaf.dtype == bool else leaf * one.astype(leaf.dtype)
+def require(value: T, holds: Any, message: str, throw: bool = True) -> T:
+    """`value`, unless `holds` is false: then raise, now or when traced code runs."""
+    if not throw:
+        return value
+    if not isinstance(holds, jax.core.Tracer):
+        if not holds:
+            raise ValueError(message)
+        return value
+    return _tied(value, eqx.error_if(_one(), ~holds, message))
+
+
+def _one() -> Float[Array, ""]:
+    # A float, which `EQX_ON_ERROR=nan` turns into NaN in place of raising.
+    return jnp.ones((), jnp.float32)
+
+
+def _tied(result: T, one: Float[Array, ""]) -> T:
+    """`result`, made to depend on a checked `one`.
+
+    XLA drops an error whose value is unused, as a primal often is under `grad`.
+    Multiplying by the checked value ties the tangents to the check as well.
+    """
+
+    def tie(leaf: Array) -> Array:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return leaf * one.astype(leaf.dtype)
+        return leaf | (one < 0).astype(leaf.dtype)
+
+    return jax.tree.map(tie, result)

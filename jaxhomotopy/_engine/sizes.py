@@ -1,13 +1,11 @@
 """How large the fixed buffers are, and whether they fit in memory."""
 
-import functools
-import operator
-import os
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int
+
+from .._jax.static import require_memory, whole_number
 
 # Default capacities stop here: beyond, the factor alone takes hundreds of megabytes.
 _LARGEST_DEFAULT = 4096
@@ -95,39 +93,3 @@ def _blocks(rank: int, capacity: int) -> tuple[int, ...]:
 def smallest(sizes: tuple[int, ...], needed: Int[Array, ""]) -> Int[Array, ""]:
     """The position of the first size that holds `needed`, or else of the last."""
     return sum(((needed > size).astype(jnp.int32) for size in sizes[:-1]), 0 * needed)
-
-
-def whole_number(name: str, value: object, least: int = 1) -> int:
-    """Check a static size."""
-    try:
-        number = operator.index(value)  # pyright: ignore[reportArgumentType]
-    except TypeError:
-        raise TypeError(
-            f"`{name}` sets the size of a buffer, so it must be a Python integer, but "
-            f"it is {value!r}. Under `jax.jit`, list it in `static_argnames`."
-        ) from None
-    if number < least:
-        raise ValueError(f"`{name}` must be at least {least}, but it is {number}.")
-    return number
-
-
-def require_memory(size: int, *arguments: str) -> None:
-    """Refuse buffers of `size` bytes that cannot fit, naming what to lower."""
-    available = _device_memory()
-    if available is not None and size > available:
-        names = " or ".join(a if " " in a else f"`{a}`" for a in arguments)
-        raise ValueError(
-            f"This solve needs {size / 2**30:.1f} GiB of buffers, but the device has "
-            f"{available / 2**30:.1f} GiB. Lower {names}."
-        )
-
-
-@functools.cache
-def _device_memory() -> int | None:
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no `sysconf`
-        return None

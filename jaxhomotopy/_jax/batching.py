@@ -17,8 +17,9 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
 from .arrays import count, entry, largest
-from .capacity import require_memory
 from .control import mesh_of, partitionable, repeat, varying
+from .seal import kept
+from .static import require_memory
 
 T = TypeVar("T")
 
@@ -170,7 +171,7 @@ def batchable(
     def call(*args: Any) -> T:
         # Results that start from constants must know the data's mesh to be batched on it.
         with jax.sharding.use_abstract_mesh(mesh_of(args)):
-            return wrapped(*varying(args))
+            return kept(wrapped(*varying(args)))
 
     return call
 
