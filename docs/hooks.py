@@ -31,11 +31,6 @@ class AsImported(griffe.Extension):
         for name, value in TOP_LEVEL.items():
             pkg.set_member(name, griffe.Alias(name, f"{value.__module__}.{name}"))
 
-    def on_function_instance(self, *, func, **_):
-        for parameter in func.parameters:
-            if str(parameter.default) == "NO_RIDGE":
-                parameter.default = "0.0"
-
 
 def on_page_markdown(markdown, page, **_):
     """Fill in the table of statuses, and check that the API page is complete."""

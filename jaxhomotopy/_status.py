@@ -7,7 +7,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 T = TypeVar("T")
 
@@ -47,14 +47,15 @@ class Status(eqx.Enumeration):
         "`max_steps`, or raise `lam` for a shorter path."
     )
     kkt_failed = (
-        "The result failed the KKT check: the problem is too ill-conditioned for this "
-        "precision. Use float64 (`jax.config.update('jax_enable_x64', True)`), raise "
-        "`lam`, rescale the data or, if the solver takes `l2`, add a small one."
+        "The result could not be certified as optimal: the columns are too close to "
+        "dependent for the precision of the work. Raise `lam`, drop or combine columns "
+        "that nearly repeat others, or add a small `l2` if the solver takes one. If the "
+        "work is in float32 (`work_dtype`, a TPU, or a float32 operator or Gram matrix), "
+        "do it in float64."
     )
     infeasible = (
         "No `x` brings the residual down to `sigma`. Raise `sigma` to at least the "
-        "norm of the least-squares residual. If `A` is nearly singular, float64 may "
-        "reach a smaller residual."
+        "norm of the least-squares residual."
     )
     outside_path = (
         "`lam` is NaN or lies below the end of the path. Trace the path further, with "
@@ -85,9 +86,20 @@ class Status(eqx.Enumeration):
         "their round-off hides the rest, and the solution cannot be certified. Build a "
         "new state from the current rows, use float64, or keep the rows with `buffer`."
     )
+    invalid_sample_weight = (
+        "`sample_weight` holds a negative value, NaN or inf. Pass finite weights that "
+        "are at least 0; a weight of 0 leaves its row out."
+    )
+    invalid_bounds = (
+        "No finite coefficient lies between `lower` and `upper`: one is NaN, `lower` is "
+        "above `upper`, or `upper` is negative with `positive=True`. Pass bounds with "
+        "`lower <= upper`, and -inf or inf for a side that has none."
+    )
 
 
-def first_failure(*checks: tuple[Bool[Array, ""], Any], otherwise: Any = None) -> Any:
+def first_failure(
+    *checks: tuple[Any, Status], otherwise: Status | None = None
+) -> Status:
     """The status of the first `(holds, status)` pair whose condition does not hold."""
     result = Status.success if otherwise is None else otherwise
     for holds, status in reversed(checks):
@@ -95,7 +107,7 @@ def first_failure(*checks: tuple[Bool[Array, ""], Any], otherwise: Any = None) -
     return result
 
 
-def raise_on_failure(result: T, status: Any, throw: bool) -> T:
+def raise_on_failure(result: T, status: Status, throw: bool) -> T:
     """Return `result`, or raise the message of a failed `status` if `throw` is set."""
     if not throw:
         return result
@@ -109,7 +121,7 @@ def raise_on_failure(result: T, status: Any, throw: bool) -> T:
 
 
 @jax.jit
-def _guarded(result: T, status: Any) -> T:
+def _guarded(result: T, status: Status) -> T:
     return _tied(result, status.error_if(_one(), status != Status.success))
 
 

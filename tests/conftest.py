@@ -10,14 +10,15 @@ if jax.__version_info__ < (0, 11):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
-# Float32 data stay float32 with x64 on, so one process tests both precisions.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["f64", "f32"])
 def dtype(request):
-    return request.param
+    """Both precisions. Float32 runs with x64 off, which is JAX's default."""
+    with jax.enable_x64(request.param is np.float64):
+        yield request.param
 
 
 @pytest.fixture

@@ -48,4 +48,6 @@ def test_tied_drops_leave_no_round_off_in_a_path():
 def test_data_whose_products_underflow_are_not_certified(rng):
     A, y = gaussian(rng, M, N)
     tiny = (1e-18 * A).astype("f4"), (1e-22 * y).astype("f4")
-    assert jh.lasso(*tiny, 0.0, throw=False).status == jh.Status.kkt_failed
+    narrow = jh.lasso(*tiny, 0.0, work_dtype=np.float32, throw=False)
+    assert narrow.status == jh.Status.kkt_failed
+    assert violation(*tiny, 0.0, jh.lasso(*tiny, 0.0).x) < ORDINARY[np.float32]

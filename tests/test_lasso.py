@@ -19,6 +19,7 @@ from problems import (
     tall,
     violation,
 )
+from reference import shortfall
 from scipy.optimize import nnls
 
 import jaxhomotopy as jh
@@ -87,14 +88,16 @@ def test_ties_and_dependent_columns(kind, dtype):
 
 
 @pytest.mark.parametrize("kind", COHERENT)
-def test_coherent_dictionaries_are_optimal_or_say_so(kind, dtype):
-    for _, A, y in draws(kind, dtype, 12):
+def test_coherent_dictionaries_are_optimal(kind, dtype):
+    refused = 0
+    for _, A, y in draws(kind, dtype, 6):
         for share in (*SHARES, 1e-7, 0):
-            lam = share * largest_lam(A, y)
+            lam = dtype(share * largest_lam(A, y))
             solution = solve(A, y, lam, throw=False)
-            if solution.success or share >= 1e-2:
-                assert_optimal(solution, A, y, lam)
-            assert np.isfinite(solution.x).all()
+            assert np.isfinite(solution.x).all() and (solution.success or share == 0)
+            assert not solution.success or shortfall(A, y, lam, solution.x) < 1e-8
+            refused += not solution.success
+    assert refused <= 2  # with no penalty, blur can be singular to float64
 
 
 def test_a_tie_at_the_first_knot(dtype):

@@ -1,61 +1,57 @@
-"""The weighted lasso problem, and the KKT check that certifies its solutions."""
+"""A problem is a quadratic and a penalty."""
 
-from typing import Any, NamedTuple
+import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, DTypeLike, Float
 
-from .._jax.arrays import divide, reduce
+from .._jax.arrays import divide, norm, reduce
 from .._status import Status, first_failure
-from .design import Design
+from .designs.base import Design
+from .penalty import Penalty
+from .quadratic import Point, Quadratic
 from .tolerances import Tolerances, tolerances
 
 
-class Point(NamedTuple):
-    """A vector with its residual and the negative gradient of the smooth terms."""
-
-    x: Float[Array, " n"]
-    residual: Float[Array, " m"]
-    correlation: Float[Array, " n"]
-
-
 class Problem(eqx.Module):
-    """`½‖Ax - y‖² + Σ weightsᵢ|xᵢ| + ½ l2 ‖x‖²`, over `x ≥ 0` if `positive`.
+    """The minimisation of `quadratic + penalty`, in the dtype of the work."""
 
-    `norms` and `scale` are the sizes of the columns and of `y`. The data are never
-    rescaled; instead every tolerance is a multiple of these.
-    """
-
-    design: Design
-    target: Float[Array, " m"]
-    weights: Float[Array, " n"]
-    l2: Float[Array, ""]
-    norms: Float[Array, " n"]
-    scale: Float[Array, ""]
-    positive: bool = eqx.field(static=True)
+    quadratic: Quadratic
+    penalty: Penalty
+    tol: Tolerances = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls,
-        design: Design,
-        target: Array,
-        lam: Any,
-        l2: Any = 0,
-        positive: bool = False,
+        cls, quadratic: Quadratic, penalty: Penalty, data: DTypeLike | None = None
     ) -> "Problem":
-        """Measure the data and broadcast `lam` over the columns."""
-        dtype = target.dtype
-        norms = lax.stop_gradient(design).column_norms()
-        scale = design.scale(lax.stop_gradient(target), norms)
-        weights = jnp.broadcast_to(jnp.asarray(lam, dtype), norms.shape)
-        l2 = jnp.asarray(l2, dtype)
-        return cls(design, target, weights, l2, norms, scale, positive)
+        """The problem on data that came in the dtype `data`, by default the work's."""
+        dtype, has_rows = quadratic.target.dtype, quadratic.design.has_rows
+        return cls(quadratic, penalty, tolerances(dtype, data, has_rows=has_rows))
 
     def with_weights(self, weights: Float[Array, " n"]) -> "Problem":
-        """The same data under other weights."""
-        return eqx.tree_at(lambda problem: problem.weights, self, weights)
+        """The same data and bounds under other weights."""
+        return dataclasses.replace(self, penalty=self.penalty.with_weights(weights))
+
+    def with_target(self, y: Float[Array, " m"]) -> "Problem":
+        """The same design and penalty with other measurements."""
+        return dataclasses.replace(self, quadratic=self.quadratic.with_target(y))
+
+    @property
+    def design(self) -> Design:
+        """The quadratic's design."""
+        return self.quadratic.design
+
+    @property
+    def weights(self) -> Float[Array, " n"]:
+        """The penalty's weights."""
+        return self.penalty.weights
+
+    @property
+    def norms(self) -> Float[Array, " n"]:
+        """The norms of the columns."""
+        return self.quadratic.norms
 
     @property
     def n(self) -> int:
@@ -63,71 +59,60 @@ class Problem(eqx.Module):
         return self.design.shape[1]
 
     @property
-    def tol(self) -> Tolerances:
-        """The tolerances of this problem's precision."""
-        return tolerances(self.target.dtype)
-
-    @property
-    def curvature(self) -> Float[Array, " n"]:
-        """The diagonal of the Hessian."""
-        return self.norms**2 + self.l2
+    def scale(self) -> Float[Array, ""]:
+        """`‖y‖`, or the size of the fit that the bounds enforce if that is larger."""
+        if not self.penalty.bounded:
+            return self.quadratic.scale
+        return jnp.maximum(self.quadratic.scale, norm(self.penalty.origin * self.norms))
 
     @property
     def negligible(self) -> Float[Array, " n"]:
         """The size at which a coefficient's effect on the fit is round-off."""
-        return self.tol.roundoff * self.scale * divide(self.norms, self.curvature)
+        per_unit = divide(self.norms, lax.stop_gradient(self.quadratic.curvature))
+        return self.tol.roundoff * self.scale * per_unit
 
-    def validate(self) -> Any:
+    def at(self, x: Float[Array, " n"], residual: Array | None = None) -> Point:
+        """Evaluate `x` on the original data, unless its `residual` is known."""
+        return self.quadratic.at(x, residual)
+
+    def pinned_residual(self, x: Array, signs: Array) -> Float[Array, " m"]:
+        """The residual of the pinned part of `x`. Without bounds that part is zero."""
+        if not self.penalty.bounded:
+            return self.quadratic.target
+        return self.quadratic.residual(jnp.where(signs == 0, x, 0))
+
+    def terms(self, x: Float[Array, " n"]) -> Float[Array, ""]:
+        """The size of the terms of `y - Ax`, to which its round-off is proportional."""
+        return self.scale + norm(x * self.norms)
+
+    def fits_exactly(self, residual: Array, terms: Array) -> Bool[Array, ""]:
+        """Whether a residual is known to be no more than the rounding of its `terms`."""
+        if not self.design.has_rows:
+            return jnp.zeros((), bool)
+        return self.design.norm(residual) <= self.tol.exact_fit * terms
+
+    def noise(self, residual: Array, terms: Array) -> Float[Array, ""]:
+        """The size below which a unit column's correlation with `residual` is noise."""
+        if not self.design.has_rows:
+            return self.tol.roundoff * terms
+        size = self.design.norm(residual)
+        return jnp.where(
+            self.fits_exactly(residual, terms), 2 * size, self.tol.roundoff * size
+        )
+
+    def validate(self) -> Status:
         """The status that the values of the inputs deserve."""
+        quadratic = self.quadratic
         longest, lightest = reduce(maxima=[self.norms], minima=[self.weights])
+        fault = Status.success if quadratic.fault is None else quadratic.fault
         return first_failure(
+            (fault == Status.success, fault),
             (jnp.isfinite(longest), Status.nonfinite_matrix),
-            (jnp.isfinite(self.scale), Status.nonfinite_measurements),
+            (jnp.isfinite(quadratic.scale), Status.nonfinite_measurements),
             (lightest >= 0, Status.invalid_lam),
-            (jnp.isfinite(self.l2) & (self.l2 >= 0), Status.invalid_l2),
+            (
+                jnp.all((quadratic.l2 >= 0) & (quadratic.l2 < jnp.inf)),
+                Status.invalid_l2,
+            ),
+            (self.penalty.is_valid(), Status.invalid_bounds),
         )
-
-    def at(self, x: Float[Array, " n"]) -> Point:
-        """Evaluate `x` on the original data."""
-        residual = self.target - self.design.apply(x)
-        return Point(x, residual, self.design.correlate(residual) - self.l2 * x)
-
-    def pull(self, correlation: Float[Array, " n"]) -> Float[Array, " n"]:
-        """What a zero coefficient's weight has to hold back."""
-        return correlation if self.positive else jnp.abs(correlation)
-
-    def violations(self, point: Point) -> Float[Array, " n"]:
-        """Each column's KKT violation over `‖column‖·‖y‖`; inf in place of NaN."""
-        x, _, correlation = point
-        excess = jnp.where(
-            x == 0,
-            jnp.maximum(self.pull(correlation) - self.weights, 0),
-            jnp.abs(correlation - jnp.where(x > 0, self.weights, -self.weights)),
-        )
-        unit = self.norms * self.scale
-        relative = jnp.where(excess == 0, 0, excess / unit)
-        # Nothing can be certified where the correlations overflow or underflow.
-        smallest = jnp.finfo(unit.dtype).tiny / self.tol.certified
-        lost = jnp.isinf(unit) | (
-            (unit < smallest) & (self.norms > 0) & (self.scale > 0)
-        )
-        return jnp.where(jnp.isnan(relative) | lost, jnp.inf, relative)
-
-    def check(self, point: Point) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        """The largest violation, and whether it is down to the round-off of `point`."""
-        size, kkt = reduce(
-            sums=[(point.x * self.norms * divide(1, self.scale)) ** 2],
-            maxima=[self.violations(point)],
-        )
-        floor = jnp.minimum(self.tol.roundoff * jnp.sqrt(size), self.tol.certified / 8)
-        return kkt, kkt <= self.tol.converged + floor
-
-    def subgradient(self, x: Array, estimate: Array) -> Float[Array, " n"]:
-        """The subgradient of the penalty at `x` that is nearest to `estimate`."""
-        inside = jnp.clip(estimate, None if self.positive else -1, 1)
-        return jnp.where(x == 0, inside, jnp.sign(x))
-
-    def cleaned(self, x: Float[Array, " n"], signs: Float[Array, " n"]) -> Array:
-        """`x` with exact zeros where it is round-off or has crossed zero."""
-        free = (self.weights == 0) & (not self.positive)
-        return jnp.where(jnp.where(free, jnp.abs(x), signs * x) > self.negligible, x, 0)

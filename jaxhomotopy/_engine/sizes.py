@@ -1,19 +1,65 @@
-"""How large the fixed buffers are, and whether they fit in memory."""
+"""The sizes of the buffers, and every constant that changes speed but no answer."""
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int
 
 from .._jax.static import require_memory, whole_number
 
 # Default capacities stop here: beyond, the factor alone takes hundreds of megabytes.
-_LARGEST_DEFAULT = 4096
+LARGEST_DEFAULT = 4096
 # A ridge term lets the support outgrow the rank, by default up to this size.
-_LARGEST_WITH_RIDGE = 2048
+LARGEST_WITH_RIDGE = 2048
+
+# A guessed support gets this many Newton steps. Those that settle do so within three.
+NEWTON_STEPS = 3
+# A result that fails its certificate is factored and solved again, this often in all.
+ATTEMPTS = 4
+# An update runs in a stage that leaves it this many empty slots, a few updates' worth.
+SPARE_SLOTS = 8
+# Beyond this many rows, rank-one updates of a factor cost more than factoring again.
+MOST_ROWS = 64
+
+# Fewer problems than this gain nothing from matrix products.
+SMALLEST_BATCH = 8
+# Larger supports are factored one lane at a time, where LAPACK is already efficient.
+BATCH_SLOTS = 128
+# A batch shares the whole Hessian up to this many entries, about the size of a cache.
+LARGEST_SHARED_HESSIAN = 2**21
+# Once a program's buffers pass this size, the C library maps them anew for each call,
+# and the page faults cost more than the arithmetic. A batch is cut to stay within it.
+CHUNK_BYTES = 2**25
+
+# Weights below this share of the largest correlation leave shrinkage with a dense
+# iterate for thousands of steps. The path is then the faster way.
+SMALLEST_WEIGHT = 5e-4
+# FISTA's weights start high and fall by this factor a step, to keep the iterate sparse.
+CONTINUATION = 0.65
+# The KKT violation, over a typical weight, at which FISTA has most likely found the
+# support, and at which its iterate is still a better start than zero.
+SETTLED, USEFUL = 0.01, 0.5
+# Past this many steps of FISTA, the path from zero would have been cheaper.
+FISTA_STEPS = 500
+# A working set holds the rank, which bounds the support, or at least this many columns:
+# products with fewer cost no less. It pays once the design is this many times as wide.
+SMALLEST_WORKING_SET, WORKING_SET_GAIN = 128, 3
+
+# ADMM factors a matrix of the design's rank, which beyond this outweighs the solves.
+ADMM_RANK = 1024
+# Over-relaxation, at the top of the range 1.5 to 1.8 that Boyd et al. report as fastest.
+ADMM_RELAXATION = 1.8
+# With unit columns, the best ADMM penalty is near this multiple of √(lam / lam_max).
+ADMM_PENALTY = 2.5
+# The signs are compared after each burst of iterations. The batch stops once this share
+# of the lanes still changes, since Newton steps then finish them for less.
+ADMM_BURST, ADMM_UNSETTLED, ADMM_BURSTS = 4, 0.3, 50
 
 
-class Limits(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Limits:
     """The static sizes of a solve.
 
     A step costs in proportion to the square of the capacity, used or not. So the loop
@@ -33,12 +79,19 @@ class Limits(NamedTuple):
     @property
     def warm_steps(self) -> int:
         """The steps that a warm start may take. By default a cold path fits in the rest."""
-        return min(self.max_steps, 12 * self.capacity + 50)
+        return min(self.max_steps, max(12 * self.capacity + 50, self.max_steps // 2))
 
-    def as_fallback(self) -> "Limits":
-        """Fewer stages to compile, for a loop that runs only when a guess has failed."""
+    def after_guess(self) -> "Limits":
+        """Fewer sizes to compile, where the loop runs only if Newton steps have failed."""
         smaller = self.stages[:-1][-1:] if self.capacity > 512 else ()
-        return self._replace(stages=(*smaller, self.capacity))
+        blocks = self.blocks[:-1][:2] or self.blocks
+        return Limits((*smaller, self.capacity), blocks, self.max_steps)
+
+    def for_updates(self) -> "Limits":
+        """A tight first stage, since a few steps cost less than filling the buffers."""
+        if len(self.stages) == 1 or self.blocks[0] >= self.stages[0]:
+            return self
+        return dataclasses.replace(self, stages=(self.blocks[0], *self.stages))
 
 
 def limits(
@@ -48,18 +101,20 @@ def limits(
     max_steps: int | None = None,
     *,
     ridge: bool = False,
+    bounded: bool = False,
 ) -> Limits:
-    """Fill in the defaults. `ridge` says whether `l2` can be other than zero."""
+    """Fill in the defaults. The flags say whether `l2` and bounds were given."""
     m, n = shape
     rank = min(m, n)
     if capacity is None:
-        capacity = min(rank, _LARGEST_DEFAULT)
+        capacity = min(rank, LARGEST_DEFAULT)
         if ridge:
-            capacity = max(capacity, _LARGEST_WITH_RIDGE)
+            capacity = max(capacity, LARGEST_WITH_RIDGE)
     capacity = min(whole_number("capacity", capacity), n if ridge else rank)
     if max_steps is None:
-        # Degenerate problems have been seen to take 4.3 steps for each slot.
-        max_steps = 20 * capacity + 100
+        # Degenerate problems have been seen to take 4.3 steps for each slot. Under
+        # bounds every column can pass through the slots, on its way to a bound.
+        max_steps = 20 * (n if bounded else capacity) + 100
     # The factor and the atoms, each with its working copies.
     require_memory(
         4 * capacity * (capacity + m) * jnp.dtype(dtype).itemsize, "capacity"
@@ -82,14 +137,21 @@ def _stages(rank: int, capacity: int) -> tuple[int, ...]:
 
 def _blocks(rank: int, capacity: int) -> tuple[int, ...]:
     # Sparse recovery works up to about half the rank, so the sizes crowd below that.
-    sizes = (
-        (min(max(rank // 3, 24), 176), min(rank // 2, 1024))
-        if rank > 128
-        else (max(3 * rank // 8, 24),)
-    )
+    if rank > 128:
+        sizes = [min(max(rank // 3, 24), 176), min(rank // 2, 1024)]
+    else:
+        sizes = [max(3 * rank // 8, 24)]
+    while 6 * sizes[-1] < capacity:  # a ridge term lets the support take any size
+        sizes.append(4 * sizes[-1])
     return (*(size for size in sizes if 3 * size < 2 * capacity), capacity)
 
 
 def smallest(sizes: tuple[int, ...], needed: Int[Array, ""]) -> Int[Array, ""]:
     """The position of the first size that holds `needed`, or else of the last."""
     return sum(((needed > size).astype(jnp.int32) for size in sizes[:-1]), 0 * needed)
+
+
+def chunk_size(shape: tuple[int, int], slots: int) -> int:
+    """How many lanes to treat together. Each holds about 14 vectors or 6 blocks."""
+    words = CHUNK_BYTES // 8
+    return max(words // max(14 * max(shape), 6 * slots**2), SMALLEST_BATCH)

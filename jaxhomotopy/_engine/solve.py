@@ -1,4 +1,4 @@
-"""The way into the engine: choose a start, solve exactly, and batch well."""
+"""The way into the engine: choose a start, drive it to a solution, and batch well."""
 
 from functools import partial
 from typing import NamedTuple
@@ -11,22 +11,13 @@ from .._jax.arrays import pack
 from .._jax.batching import Lanes, batchable
 from .._jax.control import repeat
 from .._status import Status
-from .admm import predict_batch, suits
-from .exact import CORRECTIONS, Result, solve_from
-from .predictor import predict
-from .problem import Point, Problem
-from .sizes import Limits
-from .support import (
-    BATCH_SLOTS,
-    Blocks,
-    chunk_size,
-    newton,
-    promising_signs,
-    shared_blocks,
-)
-
-# Fewer problems than this gain nothing from matrix products.
-_SMALLEST_BATCH = 8
+from .certificate import Evidence, certify
+from .driver import Result, Start, drive
+from .homotopy.factor import Factor
+from .newton import Blocks, blocks_of, newton, promising_signs
+from .predictors import predict, predict_batch, predicts_batches
+from .problem import Problem
+from .sizes import BATCH_SLOTS, NEWTON_STEPS, SMALLEST_BATCH, Limits, chunk_size
 
 
 def solve(
@@ -45,23 +36,32 @@ def solve(
 
     def one(problem: Problem, x: Array | None, dual: Array | None) -> Result:
         if predictor and x is None:
-            return solve_from(problem, predict(problem), None, limits, guessed=True)
-        x = jnp.zeros_like(problem.norms) if x is None else x
-        return solve_from(problem, x, dual, limits)
+            return drive(problem, limits, Start(predict(problem)), guessed=True)[0]
+        x = problem.penalty.origin if x is None else x
+        return drive(problem, limits, Start(x, dual))[0]
 
     def many(lanes: Lanes) -> Result:
         problem, _, dual = lanes.args
-        shared = lanes.shares(lambda problem, *_: (problem.design, problem.l2))
-        small = limits.blocks[0] <= BATCH_SLOTS and suits(problem.design)
+        design, slots = problem.design, limits.blocks[0]
+        shared = lanes.shares(lambda p, *_: (p.design, p.quadratic.l2))
         guessing = predictor and dual is None and limits.max_steps > 0
-        if not (shared and small and guessing and lanes.size >= _SMALLEST_BATCH):
+        worthwhile = slots <= BATCH_SLOTS and lanes.size >= SMALLEST_BATCH
+        if not (shared and guessing and worthwhile and predicts_batches(problem)):
             return lanes.in_turn(one)
         lanes = Lanes(lanes.args[:2], lanes.batched[:2])
-        blocks = shared_blocks(problem.design, problem.l2, lanes.size, limits.blocks[0])
-        most = chunk_size(problem.design, limits.blocks[0])
+        blocks = blocks_of(design, problem.quadratic.l2, lanes.size, slots)
+        most = chunk_size(design.shape, slots)
         return lanes.in_chunks(partial(_solve_batch, blocks, limits), most)
 
     return batchable(one, many)(*lax.stop_gradient((problem, x, dual)))
+
+
+def resume(problem: Problem, limits: Limits, start: Start) -> tuple[Result, Factor]:
+    """Solve `problem` from an earlier solution and its factor. Gradients are stopped."""
+    one = batchable(lambda problem, start: drive(problem, limits, start))
+    result, factor = one(*lax.stop_gradient((problem, start)))
+    assert factor is not None
+    return result, factor
 
 
 class _Candidate(NamedTuple):
@@ -76,43 +76,46 @@ class _Candidate(NamedTuple):
 def _solve_batch(blocks: Blocks, limits: Limits, lanes: Lanes) -> Result:
     """Solve problems that share a design.
 
-    All are predicted together. Newton steps, taken in groups, then certify most of
-    them. Only those left over run the homotopy, one at a time.
+    All are predicted together, and take the driver's Newton steps in groups, as matrix
+    products. Only those that are left uncertified go on in the driver, one at a time.
     """
     slots = limits.blocks[0]
 
     def begin(problem: Problem, _: Array, guess: Array) -> _Candidate:
         unchecked = jnp.full_like(problem.scale, jnp.inf)
         result = Result(guess, 0 * guess, jnp.int32(0), unchecked, problem.validate())
-        signs = jnp.sign(guess).astype(jnp.int8)
+        signs = problem.penalty.pattern(guess).astype(jnp.int8)
         return _Candidate(
             result, signs, jnp.array(False), result.status == Status.success
         )
 
     def step(problem: Problem, _: Array, old: _Candidate) -> _Candidate:
-        # The step is from zero, which spares evaluating the guess.
-        target, signs = problem.target, old.signs.astype(problem.target.dtype)
-        origin = Point(jnp.zeros_like(signs), target, problem.design.correlate(target))
-        index = pack(signs != 0, slots + 1)
-        x, sound = newton(problem, blocks, origin, signs, index[:-1])
-        sound &= index[-1] == problem.n
-        point = problem.at(jnp.where(sound, x, old.result.x))
-        kkt, converged = problem.check(point)
-        steps = old.result.steps + 1
+        # The step starts with the free coefficients at zero, which spares a product.
+        x, signs = old.result.x, old.signs.astype(old.result.x.dtype)
+        base = problem.at(
+            jnp.where(signs == 0, x, 0), problem.pinned_residual(x, signs)
+        )
+        index, beyond = jnp.split(pack(signs != 0, slots + 1), [slots])
+        new, sound, condition = newton(problem, blocks(index), base, signs, index)
+        sound &= beyond[0] == problem.n
+        point = problem.at(jnp.where(sound, new, x))
+        kkt, converged, optimal = certify(problem, point, Evidence(condition=condition))
+        steps, solved = old.result.steps + 1, sound & converged & optimal
         return _Candidate(
             Result(point.x, point.correlation, steps, kkt, old.result.status),
             promising_signs(problem, point).astype(jnp.int8),
-            sound & converged,
+            solved,
             sound & ~converged & (steps < limits.max_steps) & (index[0] < problem.n),
         )
 
     def sweep(_: Array, candidates: _Candidate) -> _Candidate:
-        most = max(lanes.size // 8, 32)
+        # Groups of an eighth waste little on the later sweeps, which few lanes need.
+        most = max(lanes.size // 8, 4 * SMALLEST_BATCH)
         return lanes.redo_in_groups(step, candidates, candidates.due, most)
 
     def finish(problem: Problem, _: Array, old: Result) -> Result:
-        return solve_from(problem, old.x, None, limits.as_fallback())
+        return drive(problem, limits.after_guess(), Start(old.x))[0]
 
     candidates = lanes.extended(predict_batch(lanes)).together(begin)
-    candidates = repeat(CORRECTIONS, sweep, candidates)
+    candidates = repeat(NEWTON_STEPS, sweep, candidates)
     return lanes.redo(finish, candidates.result, ~candidates.solved)

@@ -1,4 +1,4 @@
-"""Every tolerance of the lasso engine, each relative to the data and the dtype."""
+"""The tolerances of the lasso engine, each relative to the data and the dtype."""
 
 from typing import NamedTuple
 
@@ -7,44 +7,63 @@ from jaxtyping import DTypeLike
 
 
 class Tolerances(NamedTuple):
-    """Thresholds for one floating-point type. See `tolerances` for the reasons."""
+    """Thresholds for one pair of floating-point types. `tolerances` gives the reasons."""
 
     eps: float
+    data_eps: float
     roundoff: float
     exact_fit: float
+    drift: float
     cancellation: float
     dependence: float
+    resolution: float
     jitter: float
     pivot: float
     converged: float
     certified: float
+    gap: float
 
 
-def tolerances(dtype: DTypeLike) -> Tolerances:
-    """The thresholds for `dtype`."""
+def tolerances(
+    dtype: DTypeLike, data: DTypeLike | None = None, *, has_rows: bool = True
+) -> Tolerances:
+    """The thresholds for work in `dtype`, on data that were rounded to `data`.
+
+    A design without rows is a Gram matrix. No arithmetic restores what its rounding lost.
+    """
     eps = float(jnp.finfo(dtype).eps)
+    data_eps = eps if data is None else float(jnp.finfo(data).eps)
+    limiting = eps if has_rows else data_eps
     return Tolerances(
         eps=eps,
+        data_eps=data_eps,
         # The error of an inner product, over the product of the norms. Anything
         # smaller is zero: it causes no event and leaves no coefficient behind.
         roundoff=4 * eps,
-        # A residual this small, over ‖y‖, is the rounding of `y` and of the steps
-        # taken. Fitting it would fill the support with noise.
+        # A residual this small, over the terms of `y - Ax`, is their rounding. Fitting
+        # it would fill the support with noise.
         exact_fit=8 * eps,
-        # A column that keeps less of its squared norm than this, outside the span of
-        # the active ones, is projected a second time.
+        # How far, in that unit, an updated residual may lie from a recomputed one.
+        drift=16 * eps,
+        # A column whose projection removes all but this share of its squared norm is
+        # projected again.
         cancellation=0.05,
-        # Columns are dependent when their unit-diagonal Gram matrix has a Rayleigh
-        # quotient below this. Above it, iterative refinement still converges.
-        dependence=16 * eps,
+        # Cholesky's method needs the unit-diagonal Gram matrix of the active columns
+        # to have no Rayleigh quotient below this.
+        dependence=16 * limiting,
+        # Gram-Schmidt on the columns themselves resolves quotients down to this, at
+        # which their orthogonal part still has two or three correct digits.
+        resolution=(256 * eps) ** 2 if has_rows else 16 * limiting,
         # Added to that Gram matrix's diagonal, so that Cholesky's method gets past
         # a dependent column and reveals it.
         jitter=4 * eps,
-        # The smallest share of a null vector that a swap may divide by.
+        # The smallest relative quantity to divide by: it costs half of the digits.
         pivot=eps**0.5,
         # A KKT violation that another attempt would not improve.
         converged=32 * eps,
-        # The largest KKT violation that counts as success: half of the documented
-        # 1e-4 and 1e-8, since the check is itself rounded.
-        certified=5e-5 if eps > 1e-10 else 5e-9,
+        # The largest KKT violation of a success: half of the documented 1e-8 and 1e-4
+        # for data in float64 and float32, since the check is itself rounded.
+        certified=5e-9 if data_eps < 1e-10 else 5e-5,
+        # The largest share of the objective that a success may leave to gain.
+        gap=1e-8 if limiting < 1e-10 else 1e-4,
     )

@@ -156,16 +156,27 @@ def finite(tree: T) -> T:
     return jax.tree.map(clean, tree)
 
 
-def crossing(start: Array, end: Array, radius: Float[Array, ""]) -> Float[Array, ""]:
-    """The odds `t / (1 - t)` at which `‖start + t (end - start)‖` falls to `radius`.
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether no leaf holds NaN or inf."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    return jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in leaves], bool))
 
-    They are 0 if it starts within `radius`, and inf if it does not end within it.
+
+def single(v: Array) -> Array:
+    """`v` in float32, the precision of all guesses."""
+    return v.astype(jnp.float32)
+
+
+def crossing(start: Array, end: Array, radius: Float[Array, ""]) -> Float[Array, ""]:
+    """The step ratio `t / (1 - t)` at which `‖start + t (end - start)‖` falls to `radius`.
+
+    It is 0 if it starts within `radius`, and inf if it does not end within it.
     """
     unit = divide(1, norm(start))
     start, end, radius = start * unit, end * unit, radius * unit
     before, across, after = reduce(sums=[start * start, start * end, end * end])
     before, across, after = before - radius**2, across - radius**2, radius**2 - after
-    # The positive root of `before + 2·across·odds - after·odds²`, with no cancellation.
+    # The positive root of `before + 2·across·ratio - after·ratio²`, with no cancellation.
     root = jnp.sqrt(across**2 + before * after)
-    odds = jnp.where(across > 0, (across + root) / after, before / (root - across))
-    return jnp.where(before > 0, jnp.where(after > 0, odds, jnp.inf), 0)
+    ratio = jnp.where(across > 0, (across + root) / after, before / (root - across))
+    return jnp.where(before > 0, jnp.where(after > 0, ratio, jnp.inf), 0)

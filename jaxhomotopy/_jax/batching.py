@@ -42,6 +42,11 @@ class Lanes(NamedTuple):
         return self.varying[0].shape[0]
 
     @property
+    def first(self) -> tuple[Any, ...]:
+        """The arguments of the first lane, for the sake of what all lanes share."""
+        return self.replaced([leaf[0] for leaf in self.varying]).args
+
+    @property
     def _flags(self) -> list[bool]:
         return jax.tree.leaves(self.batched)
 

@@ -57,10 +57,14 @@ def repeat(times: Any, body: Callable[[Any, T], T], start: T) -> T:
 def when(condition: Bool[Array, ""], function: Callable[[T], T], value: T) -> T:
     """`function(value)` if `condition` holds, or else `value`. Not differentiable.
 
-    XLA copies the buffers that pass through a `cond`, but runs a loop in place. It may
-    hoist work that does not depend on `value`, and so do that regardless.
+    XLA copies the buffers that pass through a `cond`, but runs a loop in place. And under
+    `vmap` a loop is skipped when no lane needs it, and shares what the lanes share. XLA
+    may hoist work that does not depend on `value`, and so do that regardless.
     """
-    return repeat(condition.astype(jnp.int32), lambda _, value: function(value), value)
+    pending = jnp.asarray(condition)
+    return while_loop(
+        lambda s: s[0], lambda s: (~s[0], function(s[1])), (pending, value)
+    )[1]
 
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -62,7 +62,7 @@ class Precision:
 
     def widen(self, tree: T) -> T:
         """`tree` with its floating-point arrays in the work dtype. Only for use in `run`."""
-        return _cast(tree, self.work)
+        return tree if self.work == self.data else _cast(tree, self.work)
 
 
 def _cast(tree: T, dtype: np.dtype) -> T:

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .._engine.descent import weighted
-from .._engine.design import Design
+from .._engine.designs.base import Design
+from .._engine.penalty import Penalty, weighted
 from .._engine.problem import Problem
+from .._engine.quadratic import Quadratic
 from .._engine.sizes import Limits, limits
 from .._jax.batching import batchable
 from .._status import Status, raise_on_failure
-from .bounds import Bound, NormBound, ResidualBound, descend_to, lam_on_bound
 from .inputs import as_design, as_flag, as_scalar
 from .solution import Solution, lasso_solution
+from .stopping import Bound, NormBound, ResidualBound, descend_to, lam_on_bound
 
 
 def basis_pursuit(
@@ -104,7 +105,10 @@ def _constrained(
     positive: bool,
     sizes: Limits,
 ) -> Solution:
-    problem = Problem.of(design, y, 1, 0, positive)
+    problem = Problem.of(
+        Quadratic.of(design, y),
+        Penalty.of(design.shape[1], jnp.ones((), y.dtype), positive),
+    )
     search = batchable(partial(descend_to, kind, sizes))
     result, lam, dual = search(*lax.stop_gradient((problem, bound)))
     solved = result.status == Status.success

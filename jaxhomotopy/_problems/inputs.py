@@ -13,17 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike
 
-from .._engine.design import Dense, Design
-from .operators import as_operator, is_operator, operator_dtype
-
-
-class _Omitted(float):
-    """The type of a default that can be told from the same value passed in."""
-
-
-# Without a ridge term the support never outgrows the rank, which allows much smaller
-# buffers. A value that is passed is traced, so only leaving `l2` out can say so.
-NO_RIDGE: float = _Omitted(0.0)
+from .._engine.designs.base import Design
+from .._engine.designs.dense import Dense
+from .operators import as_operator, is_operator, operator_dtype, unwrapped
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -87,6 +79,7 @@ def as_design(
     A: Any, y: Any, names: tuple[str, str] = ("A", "y")
 ) -> tuple[Design, Array]:
     """A matrix, a sparse matrix or an operator as a design, and its measurements."""
+    A = unwrapped(A)
     if is_operator(A):
         vector = as_array(names[1], y)
         dtype = working_dtype(operator_dtype(A), *_declared(y, vector))
@@ -143,6 +136,18 @@ def as_weights(name: str, value: Any, n: int, dtype: DTypeLike) -> Array:
             f"({n},), but its shape is {value.shape}. Use `jax.vmap` for several values."
         )
     return cast(value, dtype)
+
+
+def as_sample_weight(value: Any, m: int, dtype: DTypeLike) -> Array:
+    """A scalar, or one weight for each of `m` rows, as a vector."""
+    value = as_array("sample_weight", value)
+    if value.shape not in ((), (m,)) and (m, value.shape) != (1, (0,)):
+        raise ValueError(
+            f"`sample_weight` must have one entry for each row, shape ({m},), but its "
+            f"shape is {value.shape}. For a weight on each column, use `lam`."
+        )
+    value = cast(value, dtype)
+    return value if value.ndim else jnp.broadcast_to(value, (m,))
 
 
 def as_vector(name: str, value: Any, n: int, dtype: DTypeLike) -> Array:

@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from .._engine.design import Design, Gram
+from .._engine.designs.dense import Gram
 from .._engine.problem import Problem
-from .._engine.sizes import Limits, limits
+from .._engine.sizes import Limits
 from .._engine.solve import solve
-from .._engine.tolerances import tolerances
 from .._jax.arrays import divide, finite
 from .._status import Status, first_failure, raise_on_failure
-from .inputs import NO_RIDGE, as_design, as_flag, as_scalar, as_system, as_weights
+from .inputs import as_design, as_flag, as_system
+from .posed import Posed, pose
 from .solution import Solution, as_start, lasso_solution
 
 
@@ -23,19 +24,25 @@ def lasso(
     y: ArrayLike,
     lam: ArrayLike,
     *,
-    l2: ArrayLike = NO_RIDGE,
+    l2: ArrayLike | None = None,
     positive: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
     init: ArrayLike | Solution | None = None,
     predictor: bool = True,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Solution:
     r"""Solve the weighted lasso, or elastic net, exactly.
 
-    $$\min_x\; \tfrac12\|Ax - y\|^2 + \sum_i \lambda_i |x_i| + \tfrac12 l_2 \|x\|^2$$
+    $$\min_{x, b}\; \tfrac12 \sum_i s_i (a_i^\top x + b - y_i)^2 + \sum_j \lambda_j |x_j|
+    + \tfrac12 l_2 \|x\|^2, \qquad \text{lower} \le x \le \text{upper}$$
 
-    The solution is differentiable in `A`, `y`, `lam` and `l2`.
+    The solution is differentiable in `A`, `y`, `lam`, `l2`, `sample_weight` and the bounds.
 
     Args:
         A: An m×n matrix, sparse matrix or Lineax operator.
@@ -44,18 +51,28 @@ def lasso(
             inf excludes it.
         l2: The weight of the ridge term.
         positive: Whether to require `x ≥ 0`.
+        lower: A lower bound on `x`: a scalar, or one for each column, which may be -inf.
+        upper: An upper bound, likewise. The bounds may be equal, and may exclude zero.
+        intercept: Whether to fit `b`, which is otherwise 0. No penalty or bound applies
+            to it. A row of zeros then counts as a sample, so pad with `sample_weight`.
+        sample_weight: The weight `s` of each row, at least 0. By default all are 1.
         init: A warm start: any vector, or the `Solution` of a related problem with the
             same columns. It changes the work, not the optimum.
         predictor: Whether a cold solve starts from a cheap first-order guess. Without
             it the solver walks the regularisation path down to `lam`.
-        capacity: The most nonzeros held at once. By default `min(m, n)`, up to 4096;
-            or `n`, up to at least 2048, when `l2` is given.
-        max_steps: The most homotopy steps. By default `20 * capacity + 100`.
+        work_dtype: The precision of the solve and its certificate. By default it is
+            float64 on CPUs and GPUs, even with `jax_enable_x64` off. `jnp.float32` is
+            faster and certifies less. A Lineax operator works in its own dtype.
+        capacity: The most nonzeros held at once, not counting those at a bound. By
+            default `min(m, n)`, up to 4096; or `n`, up to at least 2048, when `l2` is
+            given.
+        max_steps: The most steps. By default `20 * capacity + 100`, or `20 * n + 100`
+            with bounds.
         throw: Whether a failure raises. If not, it is reported in `status`, and that
             problem's derivatives are zero.
 
     Returns:
-        The solution and its certificate.
+        The solution and its certificate, in the dtype of the data.
 
     Example:
         ```python
@@ -65,10 +82,20 @@ def lasso(
         print(solution.x)  # [2. 0.]
         ```
     """
-    design, y = as_design(A, y)
-    return _checked(
-        design, y, lam, l2, positive, init, predictor, capacity, max_steps, throw
+    posed = pose(
+        *as_design(A, y),
+        lam,
+        l2=l2,
+        positive=positive,
+        lower=lower,
+        upper=upper,
+        intercept=intercept,
+        sample_weight=sample_weight,
+        work_dtype=work_dtype,
+        capacity=capacity,
+        max_steps=max_steps,
     )
+    return _solved(posed, init, predictor, throw)
 
 
 def lasso_gram(
@@ -76,10 +103,13 @@ def lasso_gram(
     c: ArrayLike,
     lam: ArrayLike,
     *,
-    l2: ArrayLike = NO_RIDGE,
+    l2: ArrayLike | None = None,
     positive: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     init: ArrayLike | Solution | None = None,
     predictor: bool = True,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
@@ -90,7 +120,9 @@ def lasso_gram(
     + \tfrac12 l_2 \|x\|^2$$
 
     The other arguments are those of [`lasso`][jaxhomotopy.lasso]. `kkt` is relative to
-    the largest `|cᵢ| / √Gᵢᵢ`, a lower bound on the unknown `‖y‖`.
+    the largest `|cᵢ| / √Gᵢᵢ`, a lower bound on the unknown `‖y‖`. Forming `G` squares
+    the condition number, so this refuses some problems that `lasso` solves, above all in
+    float32.
 
     Args:
         G: A symmetric positive semi-definite n×n matrix. Its symmetry and its 2×2
@@ -103,9 +135,19 @@ def lasso_gram(
             f"`G` must be square, but its shape is {G.shape}. Pass `A.T @ A`, or call "
             "`lasso` with `A` itself."
         )
-    return _checked(
-        Gram(G), c, lam, l2, positive, init, predictor, capacity, max_steps, throw
+    posed = pose(
+        Gram(G),
+        c,
+        lam,
+        l2=l2,
+        positive=positive,
+        lower=lower,
+        upper=upper,
+        work_dtype=work_dtype,
+        capacity=capacity,
+        max_steps=max_steps,
     )
+    return _solved(posed, init, predictor, throw)
 
 
 def lam_max(
@@ -113,98 +155,90 @@ def lam_max(
     y: ArrayLike,
     *,
     weights: ArrayLike | None = None,
+    l2: ArrayLike | None = None,
     positive: bool = False,
+    intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Float[Array, ""]:
     """The least `lam` at which the lasso with `lam * weights` has no penalised nonzero.
 
-    Columns of weight 0 are fitted first. The other arguments are those of
-    [`lasso`][jaxhomotopy.lasso]; with `throw=False` a failure gives NaN.
+    Columns of weight 0 are fitted first, and `l2` matters only to them. The other
+    arguments are those of [`lasso`][jaxhomotopy.lasso].
 
     Args:
         weights: One weight for each column. By default all are 1.
     """
-    design, y = as_design(A, y)
-    if weights is not None:
-        weights = as_weights("weights", weights, design.shape[1], y.dtype)
-    sizes = limits(design.shape, y.dtype, capacity, max_steps)
-    value, status = _lam_max(design, y, weights, as_flag("positive", positive), sizes)
+    posed = pose(
+        *as_design(A, y),
+        1 if weights is None else weights,
+        l2=l2,
+        positive=positive,
+        intercept=intercept,
+        sample_weight=sample_weight,
+        work_dtype=work_dtype,
+        capacity=capacity,
+        max_steps=max_steps,
+        lam_name="weights",
+    )
+    value, status = _lam_max(posed, weights is not None)
     return raise_on_failure(value, status, as_flag("throw", throw))
 
 
-def _checked(
-    design: Design,
-    target: Array,
-    lam: Any,
-    l2: Any,
-    positive: bool,
-    init: Any,
-    predictor: bool,
-    capacity: int | None,
-    max_steps: int | None,
-    throw: bool,
-) -> Solution:
-    n, dtype = design.shape[1], target.dtype
-    x, dual = as_start(init, n, dtype)
-    solution = _lasso(
-        design,
-        target,
-        as_weights("lam", lam, n, dtype),
-        as_scalar("l2", l2, dtype),
-        x,
-        dual,
-        as_flag("positive", positive),
-        as_flag("predictor", predictor),
-        limits(design.shape, dtype, capacity, max_steps, ridge=l2 is not NO_RIDGE),
-    )
+def _solved(posed: Posed, init: Any, predictor: bool, throw: bool) -> Solution:
+    start = as_start(init, posed.design.shape[1], posed.y.dtype)
+    solution = _lasso(posed, *start, as_flag("predictor", predictor))
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
-@partial(jax.jit, static_argnames=("positive", "predictor", "sizes"))
-def _lasso(
-    design: Design,
-    target: Array,
-    lam: Array,
-    l2: Array,
-    x: Array | None,
-    dual: Array | None,
-    positive: bool,
-    predictor: bool,
-    sizes: Limits,
+def differentiable_solve(
+    problem: Problem,
+    limits: Limits,
+    x: Array | None = None,
+    dual: Array | None = None,
+    *,
+    predictor: bool = True,
 ) -> Solution:
-    problem = Problem.of(design, target, lam, l2, positive)
-    result = solve(problem, sizes, x, dual, predictor=predictor)
-    if isinstance(design, Gram):
-        status = first_failure(
-            (jnp.all(jnp.isfinite(design.G)), Status.nonfinite_matrix),
-            (_plausible_gram(design.G, problem.norms), Status.invalid_gram),
-            otherwise=result.status,
-        )
-        result = result._replace(status=status)
-    return lasso_solution(problem, result, sizes.blocks)
+    """The solution of a problem in the work dtype, from `x` and its `dual` if given."""
+    result = solve(problem, limits, x, dual, predictor=predictor)
+    return lasso_solution(problem, result, limits.blocks)
 
 
-def _plausible_gram(G: Float[Array, "n n"], norms: Array) -> Bool[Array, ""]:
-    bound = norms[:, None] * norms[None, :]
-    slack = tolerances(jnp.float32).pivot * bound  # `G` may have been formed in float32
-    fits = (jnp.abs(G - G.T) <= slack) & (jnp.abs(G) <= bound + slack)
-    return jnp.all(fits) & jnp.all(jnp.diagonal(G) >= 0)
+@partial(jax.jit, static_argnames="predictor")
+def _lasso(
+    posed: Posed, x: Array | None, dual: Array | None, predictor: bool
+) -> Solution:
+    return posed.run(partial(differentiable_solve, predictor=predictor), x, dual)
 
 
-@partial(jax.jit, static_argnames=("positive", "sizes"))
-def _lam_max(
-    design: Design, y: Array, weights: Array | None, positive: bool, sizes: Limits
-) -> tuple[Array, Any]:
-    problem = Problem.of(design, y, 1 if weights is None else weights, 0, positive)
-    status, x = problem.validate(), jnp.zeros_like(problem.norms)
-    if weights is not None:
-        free = problem.with_weights(jnp.where(problem.weights == 0, x, jnp.inf))
-        fit = lasso_solution(free, solve(free, sizes, predictor=False), sizes.blocks)
-        status, x = Status.where(status == Status.success, fit.status, status), fit.x
-    problem = finite(problem)
-    pull = divide(problem.pull(problem.at(x).correlation), problem.weights)
-    largest = jnp.max(pull)
-    largest = jnp.where(largest > 0, largest, 0)
-    return jnp.where(status == Status.success, largest, jnp.nan), status
+@partial(jax.jit, static_argnames="weighted")
+def _lam_max(posed: Posed, weighted: bool) -> tuple[Array, Status]:
+    def largest(problem: Problem, limits: Limits) -> tuple[Array, Status]:
+        status, x = problem.validate(), jnp.zeros_like(problem.norms)
+        if weighted:
+            free = problem.with_weights(jnp.where(problem.weights == 0, x, jnp.inf))
+            fit = differentiable_solve(free, limits, predictor=False)
+            status = first_failure(
+                (status == Status.success, status), otherwise=fit.status
+            )
+            x = fit.x
+        problem = finite(problem)
+        correlation = problem.at(x).correlation
+        size = correlation if problem.penalty.positive else jnp.abs(correlation)
+        lam = jnp.max(divide(size, problem.weights))
+        lam += lax.stop_gradient(_rounded_up(lam, posed.y.dtype) - lam)
+        lam = jnp.where(lam > 0, lam, 0)
+        return jnp.where(status == Status.success, lam, jnp.nan), status
+
+    return posed.run(largest)
+
+
+def _rounded_up(lam: Array, dtype: DTypeLike) -> Array:
+    """The next value of `dtype`. One below would leave a column beyond its bound."""
+    lam, info = lax.stop_gradient(lam), jnp.finfo(dtype)
+    nearest = lax.reduce_precision(lam, info.nexp, info.nmant)
+    above = jnp.nextafter(nearest.astype(dtype), jnp.inf).astype(lam.dtype)
+    return jnp.where((nearest < lam) & (above < jnp.inf), above, lam)

@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._engine.descent import Descent, weighted
-from .._engine.design import Design
-from .._engine.exact import verdict
-from .._engine.homotopy import ARRIVED, FULL, SWAPPED, Event, State, move
-from .._engine.implicit import attach
-from .._engine.problem import Point, Problem
+from .._engine.certificate import Evidence, certify
+from .._engine.derivative import attach
+from .._engine.designs.base import Design
+from .._engine.driver import verdict
+from .._engine.homotopy.descent import Descent
+from .._engine.homotopy.loop import move
+from .._engine.homotopy.state import ARRIVED, FULL, SWAPPED, Event, State
+from .._engine.penalty import Penalty, weighted
+from .._engine.problem import Problem
+from .._engine.quadratic import Point, Quadratic
 from .._engine.sizes import Limits, limits
 from .._jax.arrays import entry, finite, gather, norm, positions, reduce, select
 from .._jax.batching import batchable
@@ -22,9 +26,9 @@ from .._jax.control import cond
 from .._jax.static import require_memory
 from .._jax.tangents import attach_root
 from .._status import Status, first_failure
-from .bounds import NormBound, ResidualBound, lam_on_bound
-from .inputs import NO_RIDGE, as_design, as_flag, as_scalar, as_weights
+from .inputs import as_design, as_flag, as_scalar, as_weights
 from .path import Family, Knots, Path, as_path, path_capacity
+from .stopping import NormBound, ResidualBound, lam_on_bound
 
 
 def lasso_path(
@@ -34,7 +38,7 @@ def lasso_path(
     weights: ArrayLike | None = None,
     lam_min: ArrayLike = 0.0,
     max_nonzeros: int | None = None,
-    l2: ArrayLike = NO_RIDGE,
+    l2: ArrayLike | None = None,
     positive: bool = False,
     capacity: int | None = None,
     max_steps: int | None = None,
@@ -62,7 +66,7 @@ def lasso_path(
         ```
     """
     design, y = as_design(A, y)
-    n, dtype, ridge = design.shape[1], y.dtype, l2 is not NO_RIDGE
+    n, dtype, ridge = design.shape[1], y.dtype, l2 is not None
     capacity, benign = path_capacity(max_nonzeros, capacity)
     capacity = limits(design.shape, dtype, capacity, ridge=ridge).capacity
     max_steps = 8 * capacity + 200 if max_steps is None else max_steps
@@ -74,7 +78,7 @@ def lasso_path(
         y,
         as_weights("weights", 1 if weights is None else weights, n, dtype),
         as_scalar("lam_min", lam_min, dtype),
-        as_scalar("l2", l2, dtype),
+        as_scalar("l2", 0 if l2 is None else l2, dtype),
         as_flag("positive", positive),
         benign,
         sizes,
@@ -93,7 +97,9 @@ def _lasso_path(
     benign: bool,
     sizes: Limits,
 ) -> tuple[Family, Knots, Array, Array, Any]:
-    problem = Problem.of(design, y, weights, l2, positive)
+    problem = Problem.of(
+        Quadratic.of(design, y, l2), Penalty.of(design.shape[1], weights, positive)
+    )
     trace = batchable(partial(_trace, benign=benign, sizes=sizes))
     traced = trace(*lax.stop_gradient((problem, lam_min)))
     return _LassoFamily(problem, lam_min, sizes.blocks), *traced
@@ -103,9 +109,9 @@ def _trace(
     problem: Problem, lam_min: Array, *, benign: bool, sizes: Limits
 ) -> tuple[Knots, Array, Array, Any]:
     descent = Descent.of(problem, lam_min)
-    state, recorder = descent.run(sizes, _Recorder.empty(descent, sizes))
+    state, evidence, recorder = descent.run(sizes, _Recorder.empty(descent, sizes))
     lam = descent.lam(state)
-    kkt = jnp.maximum(recorder.kkt, descent.at(lam).check(state.point)[0])
+    kkt = jnp.maximum(recorder.kkt, certify(descent.at(lam), state.point, evidence).kkt)
     knots = recorder.knots
     last = knots.count - 1
     column = jnp.where(state.outcome == ARRIVED, problem.n, knots.columns[last])
@@ -117,7 +123,7 @@ def _trace(
     status = first_failure(
         (validity == Status.success, validity),
         (jnp.isfinite(lam_min) & (lam_min >= 0), Status.invalid_lam),
-        otherwise=verdict(problem, kkt, outcome),
+        otherwise=verdict(kkt <= problem.tol.certified, outcome),
     )
     return knots, state.steps, kkt, status
 
@@ -173,18 +179,25 @@ class _Recorder(NamedTuple):
         # a knot of its own, checked afresh.
         swapped = state.outcome == SWAPPED
         event = select(swapped, Event.pause(problem), event)
-        after = move(state, end, event)
+        after = move(problem, state, end, event)
         lam, x = descent.lam(after), after.point.x
         correlation = cond(
             swapped, lambda: problem.at(x).correlation, lambda: after.point.correlation
         )
-        leaving = (positions(problem.n) == event.column) & (event.sign == 0)
+        leaving = (positions(problem.n) == event.column) & (event.direction == 0)
         x = jnp.where(leaving | (jnp.abs(x) <= problem.negligible), 0, x)
         # The residual was carried along, so allow for the rounding of `x` as well.
         size, violation, motion = reduce(
             sums=[(x * problem.norms / problem.scale) ** 2],
             maxima=[
-                descent.at(lam).violations(Point(x, after.point.residual, correlation)),
+                jnp.full_like(
+                    x,
+                    certify(
+                        descent.at(lam),
+                        Point(x, after.point.residual, correlation),
+                        Evidence(),
+                    ).kkt,
+                ),
                 # A coefficient that vanishes ends a segment, however small it was.
                 jnp.abs(x - self.last) - jnp.where(x == 0, 0, 2 * problem.negligible),
             ],
@@ -196,7 +209,7 @@ class _Recorder(NamedTuple):
         row = jnp.where(self.begun, self.knots.count, 0)
         knots = _written(self.knots, row, lam, after, x, event.column)
         begun = self.begun | (
-            gather(descent.weights, event.column) * jnp.abs(event.sign) > 0
+            gather(descent.weights, event.column) * jnp.abs(event.direction) > 0
         )
         return _Recorder(
             descent,
@@ -217,7 +230,7 @@ class _LassoFamily(Family):
         return self.problem.n
 
     def residual(self, x: Array) -> Array:
-        return self.problem.target - self.problem.design.apply(x)
+        return self.problem.quadratic.residual(x)
 
     def solution(self, lam: Array, x: Array, solved: Array) -> Array:
         problem = self._at(lam)

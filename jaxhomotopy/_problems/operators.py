@@ -1,6 +1,7 @@
 """Sparse matrices and Lineax operators as designs."""
 
 import sys
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,20 +11,10 @@ import numpy as np
 from jax.experimental import sparse
 from jaxtyping import Array, Float
 
-from .._engine.design import Operator
-
-
-class _SparseProduct(eqx.Module):
-    """A sparse matrix in coordinate form. Out-of-range coordinates are padding."""
-
-    values: Float[Array, " entries"]
-    rows: Array
-    columns: Array
-    height: int = eqx.field(static=True)
-
-    def __call__(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        terms = self.values * x.at[self.columns].get(mode="fill", fill_value=0)
-        return jax.ops.segment_sum(terms, self.rows, self.height)
+from .._engine.designs.base import Design
+from .._engine.designs.operator import Operator
+from .._engine.designs.sparse import Sparse
+from .._jax.arrays import positions
 
 
 class _LineaxProduct(eqx.Module):
@@ -49,6 +40,12 @@ def _is_scipy(A: Any) -> bool:
     return hasattr(A, "tocoo") and not isinstance(A, sparse.JAXSparse)
 
 
+def unwrapped(A: Any) -> Any:
+    """The matrix inside a Lineax `MatrixLinearOperator`; anything else as it is."""
+    plain = _is_lineax(A) and type(A) is sys.modules["lineax"].MatrixLinearOperator
+    return A.matrix if plain else A
+
+
 def is_operator(A: Any) -> bool:
     """Whether `A` is a Lineax operator, or a sparse matrix of JAX or SciPy."""
     return isinstance(A, sparse.JAXSparse) or _is_scipy(A) or _is_lineax(A)
@@ -71,22 +68,30 @@ def operator_dtype(A: Any) -> np.dtype:
     return ends[0].dtype
 
 
-def as_operator(A: Any, dtype: np.dtype) -> Operator:
-    """The design of an operator, computing in `dtype`."""
+def as_operator(A: Any, dtype: np.dtype) -> Design:
+    """The design of an operator or a sparse matrix, in `dtype`."""
     if _is_lineax(A):
         leaves, structure = jax.tree.flatten(A)
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         product = _LineaxProduct(arrays, tuple(rest), structure)
         return Operator(product, (A.out_size(), A.in_size()), dtype)
-    values, rows, columns = _coordinates(A)
-    product = _SparseProduct(values.astype(dtype), rows, columns, A.shape[0])
-    return Operator(product, tuple(A.shape), dtype)
-
-
-def _coordinates(A: Any) -> tuple[Any, Any, Any]:
     if _is_scipy(A):
-        A = A.tocoo()
-    if _is_scipy(A) or isinstance(A, sparse.COO):
+        return _from_scipy(A, dtype)
+    return _from_coordinates(*_coordinates(A), tuple(A.shape), dtype)
+
+
+def _from_scipy(A: Any, dtype: np.dtype) -> Sparse:
+    (m, n), A = A.shape, A.tocsc(copy=True)
+    A.sum_duplicates()
+    columns = np.repeat(np.arange(n), np.diff(A.indptr))
+    with np.errstate(over="ignore"):  # an overflow is reported as non-finite data
+        values = np.append(A.data, 0).astype(dtype)
+    indices = np.append(A.indices, m), np.append(columns, n), A.indptr
+    return Sparse(*jax.device_put((values, *(v.astype(np.int32) for v in indices))), m)
+
+
+def _coordinates(A: Any) -> tuple[Array, Array, Array]:
+    if isinstance(A, sparse.COO):
         return A.data, A.row, A.col
     if isinstance(A, sparse.CSR | sparse.CSC):
         entries = jnp.arange(A.data.size, dtype=A.indptr.dtype)
@@ -96,3 +101,35 @@ def _coordinates(A: Any) -> tuple[Any, Any, Any]:
     A = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
     A = A.update_layout(n_batch=0, n_dense=0)
     return A.data, A.indices[:, 0], A.indices[:, 1]
+
+
+@partial(jax.jit, static_argnames=("shape", "dtype"))
+def _from_coordinates(
+    values: Array, rows: Array, columns: Array, shape: tuple[int, int], dtype: np.dtype
+) -> Sparse:
+    """The matrix that `todense` would give.
+
+    Negative coordinates count from the end, and others out of range are padding. Entries
+    at one coordinate are added in their own dtype, so that booleans are joined by "or".
+    """
+    (m, n), size = shape, values.size + 1
+    rows, columns = (
+        jnp.pad(v.astype(jnp.int32), (0, 1), constant_values=end)
+        for v, end in ((rows, m), (columns, n))
+    )
+    rows, columns = (
+        jnp.where(rows < 0, rows + m, rows),
+        jnp.where(columns < 0, columns + n, columns),
+    )
+    inside = (rows >= 0) & (rows < m) & (columns >= 0) & (columns < n)
+    keys = jnp.where(inside, columns, n), jnp.where(inside, rows, m)
+    columns, rows, order = jax.lax.sort((*keys, positions(size)), num_keys=2)
+    new = (jnp.diff(columns) != 0) | (jnp.diff(rows) != 0)
+    place = jnp.cumsum(jnp.pad(new, (1, 0)), dtype=jnp.int32)
+    merged = jnp.zeros(size, values.dtype).at[jnp.where(columns < n, place, size)]
+    merge = merged.max if values.dtype == bool else merged.add
+    values = merge(jnp.pad(values, (0, 1))[order], mode="drop").astype(dtype)
+    rows = jnp.full(size, m, jnp.int32).at[place].set(rows)
+    columns = jnp.full(size, n, jnp.int32).at[place].set(columns)
+    starts = jnp.searchsorted(columns, positions(n + 1)).astype(jnp.int32)
+    return Sparse(values, rows, columns, starts, m)

@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from .._engine.exact import Result
-from .._engine.implicit import attach
+from .._engine.derivative import attach
+from .._engine.driver import Result
 from .._engine.problem import Problem
 from .._jax.arrays import divide
 from .._status import Status
@@ -20,13 +21,15 @@ class Solution(eqx.Module):
     """A solution and its certificate. Under `jax.vmap` each field gains a batch axis.
 
     Attributes:
-        x: The minimiser. Its zeros are exact. It is all zero if the input was invalid.
-        dual: The dual solution. For the lasso it is the subgradient `z` of `|x|` with
-            `Aᵀ(y - Ax) - l2·x = lam·z`: the sign of `x` on the support, and zero at
-            other columns whose weight is 0 or inf.
-        steps: The number of homotopy steps, the last one included.
-        kkt: The largest violation of the optimality conditions on the original data,
-            relative to the data. For the lasso it is over `‖column‖·‖y‖`.
+        x: The minimiser. Its zeros are exact, and so are its entries at a bound.
+        dual: The dual solution. For the lasso it is the `z` with
+            `Aᵀ(y - Ax) - l2·x = lam·z`. That is the sign of a nonzero `x`, and within
+            [-1, 1] at a zero, unless a bound holds the coefficient. It is zero at the
+            zeros whose weight is 0 or inf.
+        steps: The number of exact steps: Newton steps on a predicted support, and
+            homotopy steps, the last one included.
+        kkt: The largest violation of the optimality conditions, relative to the data and
+            before `x` is rounded. For the lasso it is over `‖column‖·‖y‖`.
         status: Why the solve ended, a [`Status`][jaxhomotopy.Status].
     """
 
@@ -34,7 +37,15 @@ class Solution(eqx.Module):
     dual: Float[Array, " n"]
     steps: Int[Array, ""]
     kkt: Float[Array, ""]
-    status: Any
+    status: Status
+    _intercept: Float[Array, ""] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def intercept(self) -> Float[Array, ""]:
+        """The fitted intercept, or 0 if none was asked for."""
+        if self._intercept is None:
+            return jnp.zeros_like(self.x, shape=jnp.shape(self.x)[:-1])
+        return self._intercept
 
     @property
     def support(self) -> Bool[Array, " n"]:
@@ -43,14 +54,17 @@ class Solution(eqx.Module):
 
     @property
     def success(self) -> Bool[Array, ""]:
-        """Whether `x` passed the KKT check on the original data."""
+        """Whether `x` was certified as optimal on the original data."""
         return self.status == Status.success
 
     def __repr__(self) -> str:
         if not has_values(self):
             return outline(self)
         nonzeros = np.count_nonzero(np.atleast_1d(self.x), axis=-1)
-        return summary(self, ("dual",), x=brief(self.x), nonzeros=span(nonzeros))
+        facts = {"x": brief(self.x), "nonzeros": span(nonzeros)}
+        if self._intercept is not None:
+            facts["intercept"] = brief(self._intercept)
+        return summary(self, ("dual",), **facts)
 
 
 def as_start(init: Any, n: int, dtype: DTypeLike) -> tuple[Array | None, Array | None]:
@@ -71,5 +85,11 @@ def lasso_solution(
     dual = divide(
         jnp.where(usable, correlation, 0), jnp.where(usable, problem.weights, 0)
     )
-    dual = problem.subgradient(x, dual)
-    return Solution(x, dual, result.steps, result.kkt, result.status)
+    dual = problem.penalty.subgradient(x, dual)
+    intercept = problem.quadratic.intercept(x)
+    if intercept is not None:
+        reached = jnp.where(result.kkt < jnp.inf, lax.stop_gradient(intercept), 0)
+        intercept = jnp.where(solved, intercept, reached)
+    return Solution(
+        x, dual, result.steps, result.kkt, result.status, _intercept=intercept
+    )

@@ -14,7 +14,12 @@ from .._status import Status
 
 def has_values(result: Any) -> bool:
     """Whether every leaf is an array with values: not a tracer, a shape or an axis."""
-    leaves = jax.tree.leaves(result, is_leaf=lambda leaf: leaf is None)
+    paths = jax.tree.leaves_with_path(result, is_leaf=lambda leaf: leaf is None)
+    # An option that was left out is a private field that holds `None`.
+    private = [str(path[-1]).startswith("._") if path else False for path, _ in paths]
+    leaves = (
+        v for (_, v), p in zip(paths, private, strict=True) if not (p and v is None)
+    )
     return all(
         eqx.is_array(leaf) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves
     )

@@ -15,8 +15,7 @@ from jax import lax
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from ..._engine.descent import weighted
-from ..._problems.inputs import NO_RIDGE
+from ..._engine.penalty import weighted
 from ..._problems.lasso import lam_max, lasso
 from ..._status import raise_on_failure
 from .samples import Samples
@@ -86,7 +85,7 @@ class System(NamedTuple):
         lam, l2 = self._penalties(alpha, l1_ratio)
         lam, l2 = (
             weighted(lam, jnp.asarray(self.weights)),
-            NO_RIDGE if l2 is None else l2,
+            l2,
         )
         solve = partial(lasso, self.A, lam=lam, l2=l2, **self.options._asdict())
         starts: Any = [None] * len(self.targets)
@@ -132,7 +131,7 @@ def _sweep(
             A,
             y,
             weighted(lam, weights),
-            l2=NO_RIDGE if l2 is None else l2,
+            l2=l2,
             init=x,
             throw=False,
             **options._asdict(),

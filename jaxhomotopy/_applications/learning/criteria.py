@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from ..._jax.arrays import count, dot, positions
 from ..._jax.static import whole_number
-from ..._problems.inputs import NO_RIDGE, as_scalar, cast
+from ..._problems.inputs import as_scalar, cast
 from ..._problems.updates.leave_one_out import leave_one_out
 from ..._status import require
 from .checks import all_finite
@@ -220,7 +220,7 @@ class LeaveOneOut(Criterion):
     def _solved(
         self, lam: Array, l2: Array | None, init: Any
     ) -> tuple[Array, None, Any]:
-        ridge = NO_RIDGE if l2 is None else l2
+        ridge = l2
         result = leave_one_out(self.A, self.y, lam, l2=ridge, **self._options.keywords)
         return (
             _mean_square(result.residuals, _rows(self.A, self.y)),

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.descent import weighted
+from ..._engine.penalty import weighted
 from ..._jax.arrays import divide, dot, finite, positions
-from ..._problems.inputs import NO_RIDGE, as_scalar, as_system, as_weights
+from ..._problems.inputs import as_scalar, as_system, as_weights
 from ..._problems.lasso import lasso
 from ..._problems.lasso_path import lasso_path
 from ..._problems.solution import Solution
@@ -128,7 +128,7 @@ class Criterion(eqx.Module):
     def _solved(
         self, lam: Array, l2: Array | None, init: Solution | None
     ) -> tuple[Array, Solution | None, Any]:
-        ridge = NO_RIDGE if l2 is None else l2
+        ridge = l2
 
         def solve(k: Array, init: Solution | None) -> tuple[Array, Solution]:
             A, y, share = self._fit(k)
@@ -206,7 +206,7 @@ def _minimised_from(criterion: Criterion, lam_min: Array) -> tuple[Array, Array,
             y,
             weights=share * (1 if criterion.weights is None else criterion.weights),
             lam_min=lam_min,
-            l2=NO_RIDGE if criterion.l2 is None else criterion.l2,
+            l2=criterion.l2,
             **criterion._options.keywords,
         )
         loss = Piecewise.of(

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._problems.inputs import NO_RIDGE, as_scalar
+from ..._problems.inputs import as_scalar
 from ..._problems.lasso import lasso
 from ..._problems.solution import Solution
 from ..._status import require
@@ -30,7 +30,7 @@ class Layer(eqx.Module):
         self._options = options
 
     def _lasso(self, A: Any, y: Any, lam: Array, init: Any) -> Solution:
-        l2 = self._l2 or NO_RIDGE
+        l2 = self._l2 or None
         return lasso(A, y, lam, l2=l2, init=init, **self._options.keywords)
 
 

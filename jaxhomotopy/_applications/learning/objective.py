@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._engine.descent import weighted
+from ..._engine.penalty import weighted
 from ..._jax.arrays import count
 from ..._status import Status
 from .criterion import Criterion, evaluated, span

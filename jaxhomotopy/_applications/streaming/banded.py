@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..._engine.design import Design
+from ..._engine.designs.base import Design
 from ..._jax.arrays import dot, positions
 from .bases import Basis
 
@@ -74,7 +74,7 @@ class Banded(Design):
             ((within >= 0) & (within < width))[:, None], entries, 0
         ).ravel()
 
-    def column_norms(self) -> Array:
+    def column_norms(self, weights: Array | None = None) -> Array:
         return jnp.sqrt(self._by_column(jnp.sum(self.bands**2, axis=2)))
 
     def _by_column(self, values: Array) -> Float[Array, " n"]:

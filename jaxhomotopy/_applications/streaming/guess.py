@@ -11,9 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.design import Gram
-from ..._engine.predictor import predict
+from ..._engine.designs.dense import Gram
+from ..._engine.penalty import Penalty
+from ..._engine.predictors import predict
 from ..._engine.problem import Problem
+from ..._engine.quadratic import Quadratic
 from ..._jax.arrays import count, divide, dot, gather, largest
 from ..._jax.control import while_loop
 
@@ -79,5 +81,7 @@ def _shrunk(problem: Problem, guess: _Guess, columns: Array) -> Float[Array, " s
         )
     )
     G = dot(atoms, atoms.T)
-    part = Problem.of(Gram(G), pressure * weights + dot(G, start), weights)
+    part = Problem.of(
+        Quadratic.of(Gram(G), pressure * weights + dot(G, start)), Penalty(weights)
+    )
     return predict(part, start).astype(unit.dtype) * unit

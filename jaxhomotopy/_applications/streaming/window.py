@@ -4,6 +4,7 @@ See Asif and Romberg, "Sparse recovery of streaming signals using ℓ1-homotopy"
 new window is full of zero rows, which are inert, so it needs no other start-up.
 """
 
+import dataclasses
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,9 +14,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._engine.exact import Result
-from ..._engine.implicit import attach
+from ..._engine.derivative import attach
+from ..._engine.driver import Result
+from ..._engine.penalty import Penalty
 from ..._engine.problem import Problem
+from ..._engine.quadratic import Quadratic
 from ..._engine.sizes import Limits, limits
 from ..._engine.solve import solve
 from ..._jax.arrays import finite, positions, select
@@ -47,7 +50,7 @@ class Effort(NamedTuple):
             # factors its support anew. So the stages start earlier than the engine's.
             early = (min(rank // 5, 96), min(rank // 2, 192), 320, 1024)
             early = (size for size in early if 3 * size < 2 * sizes.capacity)
-            sizes = sizes._replace(stages=(*early, sizes.capacity))
+            sizes = dataclasses.replace(sizes, stages=(*early, sizes.capacity))
         # About the size of a support. Larger sets spend more on their Gram matrix.
         working_set = min(max(min(rank // 2, 128), rank // 6, 64), shape[1])
         return cls(rounds, working_set if predictor else 0, sizes)
@@ -135,7 +138,13 @@ def pose(model: Model, window: Window, y: Float[Array, " M"]) -> Posed:
     guess = prior.predict(model, window.coefficients, first)
     guess = prior.truncated(guess, tau, design.shape[1])
     coefficients = _shifted(window.coefficients, guess)
-    return Posed(equations, coefficients, Problem.of(design, target, tau), tau, fault)
+    return Posed(
+        equations,
+        coefficients,
+        Problem.of(Quadratic.of(design, target), Penalty.of(design.shape[1], tau)),
+        tau,
+        fault,
+    )
 
 
 def advance(

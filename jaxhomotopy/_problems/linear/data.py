@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._engine.design import Dense
+from ..._engine.designs.dense import Dense
 from ..._engine.sizes import Limits, limits
 from ..._jax.arrays import divide, finite, norm
 from ..._status import Status, first_failure

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..._engine.design import Design
+from ..._engine.designs.base import Design
+from ..._engine.penalty import Penalty
 from ..._engine.problem import Problem
+from ..._engine.quadratic import Quadratic
 from ..._engine.sizes import Limits, limits
 from ..._engine.solve import solve
 from ..._engine.tolerances import tolerances
@@ -113,7 +115,7 @@ class _Projector(Design):
         unit = (positions(self.shape[0]) == column).astype(self.Q.dtype)
         return unit - dot(self.Q, entry(self.Q, column))
 
-    def column_norms(self) -> Array:
+    def column_norms(self, weights: Array | None = None) -> Array:
         # A column's round-off is that of the unit vector projected, however little of
         # it is left. Nothing is, of a row that alone determines part of the message.
         return jnp.ones_like(self.Q[:, 0])
@@ -158,7 +160,9 @@ def _robust_decode(
     Q, T = _orthonormal(fixed.A)
     design = _Projector(Q)
     # The second projection removes the round-off that a large message leaves.
-    problem = Problem.of(design, design.apply(design.apply(fixed.y)), lam)
+    problem = Problem.of(
+        Quadratic.of(design, design.apply(design.apply(fixed.y))), Penalty(lam)
+    )
     start = (None, None) if x is None else _start(system, lam, x, earlier)
     result = solve(problem, sizes, *start, predictor=predictor)
     x = dot(T, dot(fixed.y - result.x, Q))

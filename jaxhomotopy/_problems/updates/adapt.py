@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._engine.implicit import attach
+from ..._engine.derivative import attach
 from ..._engine.problem import Problem
 from ..._jax.arrays import count, divide, dot, finite
 from ..._status import Status, first_failure
@@ -92,7 +92,9 @@ def _next_lam(state: OnlineLasso, rows: Array, rate: Array) -> tuple[Array, Any]
     floor = _least_step(*lax.stop_gradient((problem, x, motion, before)))
     step = jnp.clip(jnp.maximum(step, floor), -_LARGEST_STEP, _LARGEST_STEP)
     # Under an empty support, the largest entry of the dual is `lam_max / lam`.
-    share = jnp.max(jnp.where(weights > 0, problem.pull(dual), 0))
+    share = jnp.max(
+        jnp.where(weights > 0, dual if state.positive else jnp.abs(dual), 0)
+    )
     empty = ~jnp.any((x != 0) & (weights > 0)) & (share > 0)
     factor = jnp.where(empty, _RESTART * share, jnp.exp(step))
     factor = jnp.where(solved & (rate > 0) & jnp.any(rows != 0), factor, 1)
@@ -119,7 +121,10 @@ def _least_step(problem: Problem, x: Array, motion: Array, mass: Array) -> Array
     )
     shrinkage = -dot(pulls, motion)  # ‖A·motion‖²
     explained = dot(
-        x, problem.design.correlate(problem.target) + pulls + problem.l2 * x
+        x,
+        problem.design.correlate(problem.quadratic.target)
+        + pulls
+        + problem.quadratic.l2 * x,
     )
     variance = (problem.scale**2 - explained - shrinkage) / (mass - nonzeros)
     ratio = _LEAST_SHRINKAGE**2 * nonzeros * variance / shrinkage

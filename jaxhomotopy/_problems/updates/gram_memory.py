@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, UInt
 
-from ..._engine.row_designs import Deferred
+from ..._engine.designs.deferred import Deferred
 from ..._engine.tolerances import tolerances
 from ..._jax.arrays import count, divide, dot, least, positions
 from ..._jax.batching import batchable
@@ -142,7 +142,7 @@ class GramMemory(eqx.Module):
 def _tangent(_: Array, data: tuple, change: tuple) -> Array:
     def total(terms: tuple) -> Array:
         design, *update = terms
-        return Deferred(design.matrix(), *update).matrix()
+        return Deferred(design.summed(), *update).summed()
 
     return slope(total, data[0], change[0]) / data[1]
 
@@ -223,7 +223,7 @@ def _stays_definite(memory: GramMemory, rows: Array, ask: Array) -> Bool[Array, 
     def test() -> Bool[Array, ""]:
         width = rows.shape[1]
         scales = divide(1, jnp.sqrt(_gross(memory) + jnp.sum(rows**2, axis=0)))
-        matrix = memory.design.matrix() - dot(rows.T, rows)
+        matrix = memory.design.summed() - dot(rows.T, rows)
         slack = width * tolerances(rows.dtype).jitter + dot(memory.error, scales**2)
         matrix = matrix * scales[:, None] * scales[None, :]
         matrix += slack * jnp.eye(width, dtype=rows.dtype)

@@ -9,15 +9,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.design import Dense
-from ..._engine.exact import Result
+from ..._engine.designs.dense import Dense
+from ..._engine.designs.rows import Weighted
+from ..._engine.driver import Result, Start
+from ..._engine.homotopy.factor import Change, Factor
+from ..._engine.penalty import Penalty
 from ..._engine.problem import Problem
-from ..._engine.resume import Change, resume, start
-from ..._engine.row_designs import Scaled
+from ..._engine.quadratic import Quadratic
 from ..._engine.sizes import Limits, limits
+from ..._engine.solve import resume
 from ..._jax.arrays import count, dot, finite, norm, positions
 from ..._status import Status, raise_on_failure
-from ..inputs import NO_RIDGE, as_flag, as_scalar, as_system, as_weights
+from ..inputs import as_flag, as_scalar, as_system, as_weights
 from ..solution import lasso_solution
 
 
@@ -47,7 +50,7 @@ def leave_one_out(
     y: ArrayLike,
     lam: ArrayLike,
     *,
-    l2: ArrayLike = NO_RIDGE,
+    l2: ArrayLike | None = None,
     positive: bool = False,
     capacity: int | None = None,
     max_steps: int | None = None,
@@ -83,9 +86,9 @@ def leave_one_out(
         A,
         y,
         as_weights("lam", lam, A.shape[1], y.dtype),
-        as_scalar("l2", l2, y.dtype),
+        as_scalar("l2", 0 if l2 is None else l2, y.dtype),
         as_flag("positive", positive),
-        limits(Dense(A).shape, y.dtype, capacity, max_steps, ridge=l2 is not NO_RIDGE),
+        limits(Dense(A).shape, y.dtype, capacity, max_steps, ridge=l2 is not None),
     )
     return raise_on_failure(result, result.status, as_flag("throw", throw))
 
@@ -97,8 +100,14 @@ def _leave_one_out(
     # With one row the fit is zero under any weights, and 0·inf must be avoided.
     m = jnp.maximum(count(jnp.any(A != 0, axis=1) | (y != 0)), 2).astype(y.dtype)
     lam = lam * ((m - 1) / m)
-    whole = lax.stop_gradient(Problem.of(Dense(A), y, lam, l2, positive))
-    result, factor = start(whole, sizes)
+    whole = lax.stop_gradient(
+        Problem.of(Quadratic.of(Dense(A), y, l2), Penalty.of(A.shape[1], lam, positive))
+    )
+    result, factor = resume(
+        whole,
+        sizes,
+        Start(0 * whole.penalty.origin, None, Factor.missing(sizes.capacity, y.dtype)),
+    )
     full = lasso_solution(whole, result, sizes.blocks)
     weights, squares = jnp.broadcast_to(lam, whole.n), lax.stop_gradient(A) ** 2
     one = jnp.ones((), y.dtype)
@@ -107,7 +116,10 @@ def _leave_one_out(
         kept = (positions(y.size) != row).astype(y.dtype)
         # Subtracting the row's squares from the total would cancel if it dominates.
         norms, scale = jnp.sqrt(dot(kept, squares)), norm(lax.stop_gradient(kept * y))
-        return Problem(Scaled(A, kept), kept * y, weights, l2, norms, scale, positive)
+        return Problem.of(
+            Quadratic(Weighted(Dense(A), kept), y, l2, norms, scale),
+            Penalty(weights, positive=positive),
+        )
 
     # The backward pass keeps only each fit's `x`, and so no more than the size of `A`.
     @partial(jax.checkpoint, prevent_cse=False)
@@ -117,7 +129,9 @@ def _leave_one_out(
 
     def leave_out(status: Any, row: Int[Array, ""]) -> tuple[Any, tuple]:
         removal = Change(A[row][None], -one[None], one)
-        result, _ = resume(without(row), sizes, full.x, full.dual, factor, removal)
+        result, _ = resume(
+            without(row), sizes, Start(full.x, full.dual, factor, removal)
+        )
         status = Status.where(status == Status.success, result.status, status)
         return status, (residual(row, result), result.steps, result.kkt)
 

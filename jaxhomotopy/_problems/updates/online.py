@@ -9,15 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._engine.exact import Result
-from ..._engine.problem import Point, Problem
-from ..._engine.resume import Change, Factor, resume
+from ..._engine.certificate import Evidence, certify
+from ..._engine.driver import Result, Start
+from ..._engine.homotopy.factor import Change, Factor
+from ..._engine.penalty import Penalty
+from ..._engine.problem import Problem
+from ..._engine.quadratic import Point, Quadratic
 from ..._engine.sizes import Limits, limits
+from ..._engine.solve import resume
 from ..._jax.arrays import count, select
 from ..._jax.control import varying
 from ..._jax.static import whole_number
 from ..._status import Status, first_failure, raise_on_failure
-from ..inputs import NO_RIDGE, as_array, as_flag, as_scalar, as_system, as_weights, cast
+from ..inputs import as_array, as_flag, as_scalar, as_system, as_weights, cast
 from ..solution import Solution, lasso_solution
 from ..summary import brief, has_values, outline, span
 from .gram_memory import GramMemory
@@ -91,7 +95,7 @@ class OnlineLasso(eqx.Module):
         y: ArrayLike,
         lam: ArrayLike,
         *,
-        l2: ArrayLike = NO_RIDGE,
+        l2: ArrayLike | None = None,
         positive: bool = False,
         forget: ArrayLike = 1.0,
         buffer: int | None = None,
@@ -108,10 +112,10 @@ class OnlineLasso(eqx.Module):
         else:
             buffer = whole_number("buffer", buffer, least=max(m, 1))
             memory = RowMemory.empty(buffer, n, dtype)
-        ridge = l2 is not NO_RIDGE
+        ridge = l2 is not None
         self._sizes = limits((buffer or n, n), dtype, capacity, max_steps, ridge=ridge)
         self.lam = jnp.asarray(as_weights("lam", lam, n, dtype))
-        self.l2 = jnp.asarray(as_scalar("l2", l2, dtype))
+        self.l2 = jnp.asarray(as_scalar("l2", 0 if l2 is None else l2, dtype))
         self.forget = jnp.asarray(as_scalar("forget", forget, dtype))
         self.positive, self.throw = (
             as_flag("positive", positive),
@@ -194,8 +198,9 @@ class OnlineLasso(eqx.Module):
 
     def _problem(self) -> Problem:
         memory = self._memory
+        quadratic = Quadratic.of(memory.design, memory.target, self.l2)
         return Problem.of(
-            memory.design, memory.target, self.lam, self.l2, self.positive
+            quadratic, Penalty.of(self.solution.x.size, self.lam, self.positive)
         )
 
     def _updated(
@@ -296,7 +301,9 @@ def _valid(state: OnlineLasso, verdict: Any) -> Any:
 def _solve(state: OnlineLasso, change: Change, verdict: Any) -> tuple[Solution, Factor]:
     """Bring the solution up to date with the memory, unless the `verdict` refuses."""
     problem, last, sizes = state._problem(), state.solution, state._sizes
-    result, factor = resume(problem, sizes, last.x, last.dual, state._factor, change)
+    result, factor = resume(
+        problem, sizes, Start(last.x, last.dual, state._factor, change)
+    )
     result = _doubted(*lax.stop_gradient((problem, state._memory)), result)
     solution = lasso_solution(problem, result, sizes.blocks)
     refused = Solution(last.x, last.dual, last.steps, last.kkt, verdict)
@@ -307,7 +314,11 @@ def _doubted(problem: Problem, memory: Memory, result: Result) -> Result:
     """`result` with the worst KKT violation that the rows themselves could show."""
     doubt = memory.doubt(result.x)
     below, above = (
-        problem.violations(Point(result.x, problem.target, result.correlation + shift))
+        certify(
+            problem,
+            Point(result.x, problem.quadratic.target, result.correlation + shift),
+            Evidence(),
+        ).kkt
         for shift in (-doubt, doubt)
     )
     kkt = jnp.maximum(jnp.max(jnp.maximum(below, above)), result.kkt)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float
 
-from ..._engine.row_designs import Scaled
+from ..._engine.designs.dense import Dense
+from ..._engine.designs.rows import Weighted
 from ..._engine.tolerances import tolerances
 from ..._jax.arrays import count, entry, least, pack, positions
 from ..._jax.static import require_memory
@@ -29,16 +30,14 @@ class RowMemory(eqx.Module):
         )
 
     @property
-    def design(self) -> Scaled:
+    def design(self) -> Weighted:
         """The rows as the engine reads them."""
-        counts = self.weights > 0  # the square root has no derivative at zero
-        gains = jnp.sqrt(jnp.where(counts, self.weights, 1))
-        return Scaled(self.A, jnp.where(counts, gains, 0))
+        return Weighted(Dense(self.A), self.weights)
 
     @property
     def target(self) -> Array:
         """The measurements as the engine reads them."""
-        return self.design.gains * self.y
+        return self.y
 
     def doubt(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """Zero: nothing is summed, so no round-off outlives a row."""

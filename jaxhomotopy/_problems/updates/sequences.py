@@ -1,22 +1,25 @@
 """Sequences of lasso problems under one design, each solved from the last."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from ..._engine.design import Design
+from ..._engine.driver import Start
+from ..._engine.homotopy.factor import Factor
 from ..._engine.problem import Problem
-from ..._engine.resume import Factor, resume
-from ..._engine.sizes import Limits, limits
-from ..._jax.arrays import divide, finite
-from ..._jax.control import varying
+from ..._engine.sizes import Limits
+from ..._engine.solve import resume
+from ..._jax.arrays import divide, finite, positions, select
+from ..._jax.control import scan
 from ..._jax.static import whole_number
 from ..._status import Status, first_failure, raise_on_failure
-from ..inputs import NO_RIDGE, as_array, as_design, as_flag, as_scalar, as_weights, cast
+from ..inputs import as_array, as_design, as_flag, as_weights, cast
+from ..posed import Posed, pose
 from ..solution import Solution, as_start, lasso_solution
 
 # The default `epsilon` of reweighting, as a share of a typical nonzero. Candès, Wakin
@@ -29,9 +32,14 @@ def track(
     Y: ArrayLike,
     lam: ArrayLike,
     *,
-    l2: ArrayLike = NO_RIDGE,
+    l2: ArrayLike | None = None,
     positive: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
     init: ArrayLike | Solution | None = None,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
@@ -48,6 +56,7 @@ def track(
         Y: The measurements, one frame in each of T rows.
         lam: A scalar or one weight for each column; or, to vary by frame, an array of
             shape (T, 1) or (T, n).
+        sample_weight: One weight for each of the m rows of `A`, in every frame.
         init: Where the first frame starts.
 
     Returns:
@@ -77,17 +86,23 @@ def track(
     n, dtype = design.shape[1], like.dtype
     if frames.shape[1] == 0:  # as `as_design` pads a matrix with no rows
         frames = jnp.zeros((len(frames), 1), dtype)
-    x, dual = as_start(init, n, dtype)
-    zeros = jnp.zeros(n, dtype)
-    solutions, status = _track(
+    posed = pose(
         design,
-        cast(frames, dtype),
-        _as_schedule(lam, len(frames), n, dtype),
-        as_scalar("l2", l2, dtype),
-        zeros if x is None else x,
-        zeros if dual is None else dual,
-        as_flag("positive", positive),
-        limits(design.shape, dtype, capacity, max_steps, ridge=l2 is not NO_RIDGE),
+        like,
+        0,
+        l2=l2,
+        positive=positive,
+        lower=lower,
+        upper=upper,
+        intercept=intercept,
+        sample_weight=sample_weight,
+        work_dtype=work_dtype,
+        capacity=capacity,
+        max_steps=max_steps,
+    )
+    schedule = _as_schedule(lam, len(frames), n, dtype)
+    solutions, status = _track(
+        posed, cast(frames, dtype), schedule, *_start(init, posed)
     )
     return raise_on_failure(solutions, status, as_flag("throw", throw))
 
@@ -103,40 +118,42 @@ def _as_schedule(lam: Any, frames: int, n: int, dtype: Any) -> Array:
     return cast(lam, dtype)
 
 
-@partial(jax.jit, static_argnames=("positive", "sizes"))
-def _track(
-    design: Design,
-    Y: Array,
-    lam: Array,
-    l2: Array,
-    x: Array,
-    dual: Array,
-    positive: bool,
-    sizes: Limits,
-) -> tuple[Solution, Any]:
+def _start(init: Any, posed: Posed) -> tuple[Array, Array]:
+    """A warm start with zeros for what it lacks, so that one program serves them all."""
+    n, dtype = posed.design.shape[1], posed.y.dtype
+    zeros, (x, dual) = jnp.zeros(n, dtype), as_start(init, n, dtype)
+    return zeros if x is None else x, zeros if dual is None else dual
+
+
+def _next(problem: Problem, limits: Limits, start: Start) -> tuple[Solution, Start]:
+    """The solution from `start`, and the start that it gives the next problem."""
+    result, factor = resume(problem, limits, start)
+    solution = lasso_solution(problem, result, limits.blocks)
+    return solution, lax.stop_gradient(Start(solution.x, solution.dual, factor))
+
+
+@jax.jit
+def _track(posed: Posed, *data: Array) -> tuple[Solution, Status]:
     """The solutions, and the status of the first frame that failed."""
-    norms = lax.stop_gradient(design).column_norms()
 
-    def frame(carry: tuple, data: tuple[Array, Array | None]) -> tuple[tuple, Solution]:
-        (x, dual, factor, status), (y, own_lam) = carry, data
-        weights = jnp.broadcast_to(lam if own_lam is None else own_lam, norms.shape)
-        scale = design.scale(lax.stop_gradient(y), norms)
-        problem = Problem(design, y, weights, l2, norms, scale, positive)
-        result, factor = resume(problem, sizes, x, dual, factor)
-        solution = lasso_solution(problem, result, sizes.blocks)
-        status = Status.where(status == Status.success, solution.status, status)
-        return (
-            *lax.stop_gradient((solution.x, solution.dual)),
-            factor,
-            status,
-        ), solution
+    def frames(
+        problem: Problem, limits: Limits, Y: Array, lam: Array, x: Array, dual: Array
+    ) -> tuple[Solution, Status]:
+        def frame(carry: tuple[Start, Status], data: tuple) -> tuple[tuple, Solution]:
+            (start, status), (y, own_lam) = carry, data
+            weights = jnp.broadcast_to(lam if own_lam is None else own_lam, x.shape)
+            solution, start = _next(
+                problem.with_target(y).with_weights(weights), limits, start
+            )
+            status = Status.where(status == Status.success, solution.status, status)
+            return (start, status), solution
 
-    factor = Factor.missing(sizes.capacity, Y.dtype)
-    first = varying((x, dual, factor, Status.success), design, Y, lam, l2)
-    (*_, status), solutions = lax.scan(
-        frame, first, (Y, lam if lam.ndim == 2 else None)
-    )
-    return solutions, status
+        first = Start(x, dual, Factor.missing(limits.capacity, x.dtype)), Status.success
+        schedule = Y, lam if lam.ndim == 2 else None
+        (_, status), solutions = scan(frame, first, schedule, problem, lam)
+        return solutions, status
+
+    return posed.run(frames, *data)
 
 
 def reweighted_lasso(
@@ -146,8 +163,14 @@ def reweighted_lasso(
     *,
     rounds: int = 5,
     epsilon: ArrayLike | None = None,
-    l2: ArrayLike = NO_RIDGE,
+    l2: ArrayLike | None = None,
     positive: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    intercept: bool = False,
+    sample_weight: ArrayLike | None = None,
+    init: ArrayLike | Solution | None = None,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
@@ -165,6 +188,7 @@ def reweighted_lasso(
         epsilon: The size at which a coefficient's weight is halved: a positive scalar,
             or one for each column. By default `0.1·‖x‖₂² / ‖x‖₁`, a tenth of a typical
             nonzero of the last round.
+        init: Where the first round starts. It changes the work, not the weights.
 
     Returns:
         The last round's solution, whose `dual` and `kkt` refer to that round's weights.
@@ -181,56 +205,64 @@ def reweighted_lasso(
     Reference:
         Candès, Wakin and Boyd, "Enhancing sparsity by reweighted ℓ1 minimization".
     """
-    design, y = as_design(A, y)
-    n, dtype = design.shape[1], y.dtype
-    solution = _reweighted(
-        design,
-        y,
-        as_weights("lam", lam, n, dtype),
-        None if epsilon is None else as_weights("epsilon", epsilon, n, dtype),
-        as_scalar("l2", l2, dtype),
-        whole_number("rounds", rounds),
-        as_flag("positive", positive),
-        limits(design.shape, dtype, capacity, max_steps, ridge=l2 is not NO_RIDGE),
+    posed = pose(
+        *as_design(A, y),
+        lam,
+        l2=l2,
+        positive=positive,
+        lower=lower,
+        upper=upper,
+        intercept=intercept,
+        sample_weight=sample_weight,
+        work_dtype=work_dtype,
+        capacity=capacity,
+        max_steps=max_steps,
     )
+    if epsilon is not None:
+        epsilon = as_weights("epsilon", epsilon, posed.design.shape[1], posed.y.dtype)
+    rounds = whole_number("rounds", rounds)
+    solution = _reweighted(posed, epsilon, *_start(init, posed), rounds=rounds)
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
-@partial(jax.jit, static_argnames=("rounds", "positive", "sizes"))
-def _reweighted(
-    design: Design,
-    y: Array,
-    lam: Array,
-    epsilon: Array | None,
-    l2: Array,
-    rounds: int,
-    positive: bool,
-    sizes: Limits,
-) -> Solution:
-    plain = Problem.of(design, y, lam, l2, positive)
-    valid = True if epsilon is None else jnp.all(epsilon > 0)
-    if epsilon is not None:
-        epsilon = jnp.where(valid, epsilon, 1)
+@partial(jax.jit, static_argnames="rounds")
+def _reweighted(posed: Posed, *data: Array | None, rounds: int) -> Solution:
+    def all_rounds(
+        plain: Problem, limits: Limits, epsilon: Array | None, x: Array, dual: Array
+    ) -> Solution:
+        valid = True if epsilon is None else jnp.all(epsilon > 0)
+        epsilon = None if epsilon is None else jnp.where(valid, epsilon, 1)
 
-    def one_round(carry: tuple[Solution, Factor], _: None) -> tuple[tuple, None]:
-        last, factor = carry
-        problem = plain.with_weights(_relieved(plain.weights, last.x, epsilon))
-        result, factor = resume(problem, sizes, last.x, last.dual, factor)
-        result = result._replace(
-            steps=last.steps + result.steps,
-            status=Status.where(last.success, result.status, last.status),
+        def one_round(carry: tuple[Solution, Start], _: Array) -> tuple[tuple, None]:
+            last, start = carry
+            problem = plain.with_weights(_next_weights(plain.weights, last.x, epsilon))
+            solution, start = _next(problem, limits, start)
+            status = Status.where(last.success, solution.status, last.status)
+            steps = last.steps + solution.steps
+            solution = dataclasses.replace(solution, steps=steps, status=status)
+            # After a failed round there is nothing to differentiate.
+            return (
+                select(solution.success, solution, lax.stop_gradient(solution)),
+                start,
+            ), None
+
+        zeros, status = (
+            jnp.zeros_like(x),
+            first_failure((valid, Status.invalid_epsilon)),
         )
-        return (lasso_solution(problem, result, sizes.blocks), factor), None
+        intercept = None if plain.quadratic.means is None else zeros[0]
+        nothing = Solution(
+            zeros, zeros, jnp.int32(0), zeros[0], status, _intercept=intercept
+        )
+        first = nothing, Start(x, dual, Factor.missing(limits.capacity, x.dtype))
+        return scan(one_round, first, positions(rounds), plain, epsilon)[0][0]
 
-    zeros = jnp.zeros_like(plain.norms)
-    status = first_failure((jnp.asarray(valid), Status.invalid_epsilon))
-    nothing = Solution(zeros, zeros, jnp.zeros((), jnp.int32), zeros[0], status)
-    factor = Factor.missing(sizes.capacity, y.dtype)
-    first = varying((nothing, factor), plain, epsilon)
-    return lax.scan(one_round, first, length=rounds)[0][0]
+    return posed.run(all_rounds, *data)
 
 
-def _relieved(weights: Array, x: Array, epsilon: Array | None) -> Float[Array, " n"]:
+def _next_weights(
+    weights: Array, x: Array, epsilon: Array | None
+) -> Float[Array, " n"]:
     """The weights of the round after the one that found `x`."""
     size = jnp.abs(x)
     if epsilon is None:

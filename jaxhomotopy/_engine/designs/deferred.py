@@ -1,35 +1,13 @@
-"""Designs whose rows change while their large buffers stay as they are."""
+"""A Gram matrix whose latest rows have not been added in yet."""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._jax.arrays import dot, entry, gather
-from .design import Dense, Design
-from .tolerances import tolerances
-
-
-class Scaled(Design):
-    """A matrix with each row multiplied by its `gain`. A gain of 0 leaves a row out."""
-
-    A: Float[Array, "m n"]
-    gains: Float[Array, " m"]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return Dense(self.A).shape
-
-    def apply(self, x: Array) -> Array:
-        return self.gains * dot(self.A, x)
-
-    def correlate(self, residual: Array) -> Array:
-        return dot(self.gains * residual, self.A)
-
-    def atom(self, column: Array) -> Array:
-        return self.gains * Dense(self.A).atom(column)
-
-    def column_norms(self) -> Array:
-        return Dense(self.gains[:, None] * self.A).column_norms()
+from ..._jax.arrays import dot, entry, gather
+from .base import Design
 
 
 class Deferred(Design):
@@ -43,6 +21,7 @@ class Deferred(Design):
     decay: Float[Array, ""]
     rows: Float[Array, "p n+1"]
     weights: Float[Array, " p"]
+    has_rows: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -62,7 +41,7 @@ class Deferred(Design):
         """The squared norms of the columns of `[A y]`."""
         return self.decay * jnp.diagonal(self.sums) + dot(self.weights, self.rows**2)
 
-    def matrix(self) -> Float[Array, "n+1 n+1"]:
+    def summed(self) -> Float[Array, "n+1 n+1"]:
         """The Gram matrix, with the sum done in plain arithmetic."""
         weighted = self.weights[:, None] * self.rows
         return self.decay * self.sums + dot(weighted.T, self.rows)
@@ -78,7 +57,7 @@ class Deferred(Design):
     def atom(self, column: Array) -> Array:
         return jnp.concatenate([entry(self.sums, column), entry(self.rows.T, column)])
 
-    def column_norms(self) -> Array:
+    def column_norms(self, weights: Array | None = None) -> Array:
         return jnp.sqrt(jnp.abs(self.squares()[:-1]))
 
     def overlap(self, atoms: Array, index: Array, residual: Array) -> Array:
@@ -90,19 +69,18 @@ class Deferred(Design):
         block = self.sums.at[index[:, None], index[None, :]].get(mode="clip")
         return Deferred(
             block, self.decay, self._parts(atoms)[1].T, self.weights
-        ).matrix()
+        ).summed()
 
-    def energy(
-        self, leftover: Array, column: Array, index: Array, projection: Array
-    ) -> Array:
-        summed, recent = self._parts(leftover)
-        summed = entry(summed, column) - dot(projection, gather(summed[:-1], index))
-        return self.decay * summed + dot(self.weights, recent**2)
+    def squared(self, x: Array, image: Array) -> Array:
+        summed, recent = self._parts(image)
+        return self.decay * dot(x, summed[:-1]) + dot(self.weights, recent**2)
 
     def scale(self, target: Array, norms: Array) -> Array:
         summed, recent = self._parts(target)
         square = self.decay * summed[-1] + dot(self.weights, recent**2)
         return lax.stop_gradient(jnp.sqrt(jnp.abs(square)))
 
-    def noise(self, residual: Array, scale: Array, terms: Array) -> Array:
-        return tolerances(residual.dtype).roundoff * (scale + terms)
+    def misfit(self, target: Array, x: Array, residual: Array) -> Array:
+        summed, recent = self._parts(residual)
+        square = self.decay * (summed[-1] - dot(x, summed[:-1]))
+        return jnp.sqrt(jnp.abs(square + dot(self.weights, recent**2)))

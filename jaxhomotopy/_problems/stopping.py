@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._engine.descent import Descent, weighted
-from .._engine.exact import Result, verdict
-from .._engine.homotopy import Event, State, move
-from .._engine.implicit import attach
-from .._engine.problem import Point, Problem
+from .._engine.certificate import certify
+from .._engine.derivative import attach
+from .._engine.driver import Result, verdict
+from .._engine.homotopy.descent import Descent
+from .._engine.homotopy.loop import move
+from .._engine.homotopy.state import Event, State
+from .._engine.penalty import weighted
+from .._engine.problem import Problem
+from .._engine.quadratic import Point
 from .._engine.sizes import Limits
 from .._jax.arrays import (
     crossing,
@@ -30,6 +34,10 @@ from .._jax.tangents import attach_root
 from .._status import Status, first_failure
 
 
+def _size(problem: Problem, correlation: Array) -> Array:
+    return correlation if problem.penalty.positive else jnp.abs(correlation)
+
+
 class Bound(eqx.Module):
     """Ends the descent at `limit`, and keeps a multiplier `ν = residual / lam`.
 
@@ -43,7 +51,7 @@ class Bound(eqx.Module):
     merit: Float[Array, ""]
 
     @abc.abstractmethod
-    def odds(self, state: State, end: Point) -> Float[Array, ""]:
+    def step_ratio(self, state: State, end: Point) -> Float[Array, ""]:
         """Where between the state and `end` the bound is met."""
 
     @abc.abstractmethod
@@ -72,23 +80,27 @@ class Bound(eqx.Module):
         return self.multiplier + dot(active.solve(error), active.atoms)
 
     def observe(self, state: State, end: Point, event: Event) -> tuple[Self, Event]:
-        problem, odds = self.descent.problem, self.odds(state, end)
+        problem, step_ratio = self.descent.problem, self.step_ratio(state, end)
         # A bound that holds at zero is met where the first column would enter.
-        odds = jnp.where((odds == 0) & (state.steps == 0), event.odds, odds)
-        stops = (odds <= event.odds) & (odds < jnp.inf)
-        event = select(stops, Event.arrival(problem, odds), event)
+        step_ratio = jnp.where(
+            (step_ratio == 0) & (state.steps == 0), event.step_ratio, step_ratio
+        )
+        stops = (step_ratio <= event.step_ratio) & (step_ratio < jnp.inf)
+        event = select(stops, Event.arrival(problem, step_ratio), event)
 
         # Any ν with |Aᵀν| ≤ 1 proves that ‖x‖₁ ≥ νᵀy - ‖Ax - y‖·‖ν‖. The latest proves
         # the most, unless round-off has spoiled it.
-        after = move(state, end, event)
+        after = move(problem, state, end, event)
         _, residual, correlation = after.point
         size = norm(residual)
         noise = problem.tol.converged * size * problem.norms
-        (level,) = reduce(maxima=[problem.pull(correlation) - noise])
+        (level,) = reduce(maxima=[_size(problem, correlation) - noise])
         level = jnp.maximum(level, self.descent.lam(after))
-        merit = (dot(residual, problem.target) - self.slack(size) * size) / level
+        merit = (
+            dot(residual, problem.quadratic.target) - self.slack(size) * size
+        ) / level
         better = merit >= self.merit * (1 - problem.tol.converged)
-        better &= (after.remaining > 0) & (size > problem.tol.exact_fit * problem.scale)
+        better &= (after.theta > 0) & (size > problem.tol.exact_fit * problem.scale)
         kept = select(better, (residual / level, merit), (self.multiplier, self.merit))
         return type(self)(self.descent, self.limit, *kept), event
 
@@ -96,7 +108,7 @@ class Bound(eqx.Module):
 class ResidualBound(Bound):
     """`‖Ax - y‖ ≤ limit`."""
 
-    def odds(self, state: State, end: Point) -> Array:
+    def step_ratio(self, state: State, end: Point) -> Array:
         return crossing(state.point.residual, end.residual, self.limit)
 
     def errors(
@@ -104,9 +116,9 @@ class ResidualBound(Bound):
     ) -> tuple[Array, Array]:
         problem, length = self.descent.problem, jnp.sum(jnp.abs(point.x))
         size = norm(multiplier)
-        proven = dot(multiplier, problem.target) - self.limit * size
+        proven = dot(multiplier, problem.quadratic.target) - self.limit * size
         gap = jnp.where(length > 0, (length - proven) / (problem.scale * size), 0)
-        beyond = problem.pull(problem.design.correlate(multiplier)) - 1
+        beyond = _size(problem, problem.design.correlate(multiplier)) - 1
         gap = jnp.maximum(gap, jnp.max(divide(beyond, problem.norms * size)))
         return divide(norm(point.residual) - self.limit, problem.scale), gap
 
@@ -115,18 +127,18 @@ class ResidualBound(Bound):
 
     @staticmethod
     def condition(problem: Problem, x: Array, limit: Array) -> Array:
-        residual = problem.target - problem.design.apply(x)
+        residual = problem.quadratic.target - problem.design.apply(x)
         return dot(residual, residual) - limit**2
 
 
 class NormBound(Bound):
     """`‖x‖₁ ≤ limit`."""
 
-    def odds(self, state: State, end: Point) -> Array:
+    def step_ratio(self, state: State, end: Point) -> Array:
         now, then = reduce(sums=[state.signs * state.point.x, state.signs * end.x])
-        odds = (self.limit - now) / (then - self.limit)
+        step_ratio = (self.limit - now) / (then - self.limit)
         return jnp.where(
-            now < self.limit, jnp.where(then > self.limit, odds, jnp.inf), 0
+            now < self.limit, jnp.where(then > self.limit, step_ratio, jnp.inf), 0
         )
 
     def errors(
@@ -163,11 +175,11 @@ def descend_to(
     """The certified solution on the bound, its `lam` and its dual."""
     zero = jnp.zeros_like(limit)
     descent = Descent.of(problem, zero)
-    state, bound = descent.run(
-        sizes, kind(descent, limit, jnp.zeros_like(problem.target), zero)
+    state, evidence, bound = descent.run(
+        sizes, kind(descent, limit, jnp.zeros_like(problem.quadratic.target), zero)
     )
     point, lam = bound.landed(state)
-    stationarity, _ = descent.at(lam).check(point)
+    stationarity = certify(descent.at(lam), point, evidence).kkt
     # Each of these multipliers is a valid proof, and round-off decides which is best.
     multipliers = bound.multiplier, bound.polished(state), divide(point.residual, lam)
     errors = jax.vmap(lambda v: bound.errors(point, lam, v))(jnp.stack(multipliers))
@@ -184,7 +196,7 @@ def descend_to(
     status = first_failure(
         (valid, validity),
         (~(least_squares & (excess > certified)), Status.infeasible),
-        otherwise=verdict(problem, kkt, state.outcome),
+        otherwise=verdict(kkt <= certified, state.outcome),
     )
     found = point.x, point.correlation, lam, problem.design.correlate(multiplier)
     x, correlation, lam, dual = (jnp.where(valid, finite(v), 0) for v in found)
@@ -192,7 +204,7 @@ def descend_to(
     return (
         Result(x, correlation, state.steps, kkt, status),
         lam,
-        problem.subgradient(x, dual),
+        problem.penalty.subgradient(x, dual),
     )
 
 

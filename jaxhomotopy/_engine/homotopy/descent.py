@@ -1,22 +1,18 @@
-"""The regularisation path: a homotopy from zero in which all weights fall together."""
+"""The regularisation path: a homotopy in which all weights fall together."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._jax.arrays import divide, reduce
+from ..._jax.arrays import divide, finite, reduce
+from ..certificate import Evidence
+from ..penalty import weighted
+from ..problem import Problem
+from ..sizes import Limits
 from .active_set import ActiveSet
-from .homotopy import FULL, PIVOTED, Homotopy, State, Watching, follow
-from .problem import Point, Problem
-from .sizes import Limits
-
-
-def weighted(lam: Float[Array, ""], weights: Float[Array, " n"]) -> Float[Array, " n"]:
-    """`lam * weights`, where weights of 0 and inf stay so whatever `lam` is."""
-    excluded = jnp.isinf(weights)
-    product = jnp.where(weights == 0, 0, lam * jnp.where(excluded, 0, weights))
-    return jnp.where(excluded, weights, product)
+from .loop import Watching, follow
+from .state import FULL, PIVOTED, Homotopy, State
 
 
 class Descent(NamedTuple):
@@ -42,26 +38,27 @@ class Descent(NamedTuple):
 
     def lam(self, state: State) -> Float[Array, ""]:
         """Where on the path `state` is."""
-        return self.lam_min + state.remaining * self.height
+        return self.lam_min + state.theta * self.height
 
     def at(self, lam: Float[Array, ""]) -> Problem:
         """The problem at one point of the path."""
         return self.problem.with_weights(weighted(lam, self.weights))
 
-    def run(self, limits: Limits, observer: Watching) -> tuple[State, Watching]:
-        """Follow the path, and refine the point at which it stops."""
-        problem = self.problem
-        correlation = problem.design.correlate(problem.target)
-        margin = jnp.where(jnp.isinf(self.weights), 0, self.height * self.weights)
-        homotopy = Homotopy(jnp.where(self.weights == 0, -correlation, 0), margin)
-        origin = Point(jnp.zeros_like(correlation), problem.target, correlation)
-        state = State.start(origin, ActiveSet.empty(problem, limits.stages[0]))
+    def run(
+        self, limits: Limits, observer: Watching
+    ) -> tuple[State, Evidence, Watching]:
+        """Follow the path, and polish the point at which it stops."""
+        problem, x = self.problem, self.problem.penalty.origin
+        origin = problem.at(x, problem.pinned_residual(x, 0 * x))
+        homotopy = Homotopy.holding(problem, origin, self.height * finite(self.weights))
+        state = State.start(problem, origin, ActiveSet.empty(problem, limits.stages[0]))
         for capacity in limits.stages:
             outcome = jnp.where(state.outcome == FULL, PIVOTED, state.outcome)
             state = state._replace(active=state.active.grown(capacity), outcome=outcome)
             state, observer = follow(
                 problem, homotopy, state, limits.max_steps, observer
             )
-        last = self.at(self.lam(state))
-        x = state.active.refined(last, state.point.x, state.signs)
-        return state._replace(point=last.at(x)), observer
+        last, (x, residual, _) = self.at(self.lam(state)), state.point
+        x, residual, evidence = state.active.polish(last, x, residual, state.signs)
+        evidence = evidence._replace(allowance=state.allowance)
+        return state._replace(point=last.at(x, residual)), evidence, observer

@@ -1,0 +1,186 @@
+"""Derivatives of a solution, through its optimality conditions.
+
+On the free columns Γ, with signs z, a solution satisfies
+
+    F(x, p) = A_Γᵀ(y - Ax) - l2·x_Γ - w_Γ z = 0,
+
+where p stands for the problem's data. Away from a knot, Γ and z do not change with p, and
+a pinned coefficient moves only with the bound that holds it. So `H dx_Γ = dF`, where
+`H = A_ΓᵀA_Γ + l2·I` and `dF` is the change of F with `x_Γ` held. The rule below uses only
+differentiable operations and its own output, so it holds to every order and in both
+modes, and it never looks at the steps that found the solution.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._jax.arrays import count, divide, dot, finite, gather, largest, pack, scatter
+from .._jax.batching import Lanes, batchable
+from .._jax.control import when, while_loop
+from .._jax.lapack import cholesky, solve_lower
+from .._jax.tangents import slope, with_tangent
+from .designs.base import Design
+from .newton import Blocks, blocks_of
+from .penalty import Penalty
+from .problem import Problem
+from .sizes import BATCH_SLOTS, chunk_size, smallest
+from .tolerances import tolerances
+
+
+def attach(
+    problem: Problem,
+    x: Float[Array, " n"],
+    correlation: Float[Array, " n"],
+    solved: Bool[Array, ""],
+    blocks: tuple[int, ...],
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Give a solution and its correlation their derivatives, zero unless `solved`."""
+    return with_tangent((x, correlation), (problem, solved), partial(_tangent, blocks))
+
+
+def _tangent(
+    blocks: tuple[int, ...], value: tuple, data: tuple, change: tuple
+) -> tuple[Array, Array]:
+    problem, solved = data
+    # Zero times NaN is NaN, and the lanes of a batch add up their gradients. So a
+    # failed problem is given finite data and no free column.
+    x = jnp.where(solved, value[0], 0)
+    signs = jnp.where(solved, lax.stop_gradient(problem.penalty.pattern(x)), 0)
+    free, quadratic = signs != 0, finite(problem.quadratic)
+
+    def conditions(problem: Problem) -> tuple[Array, Array]:
+        gradient = finite(problem.penalty).slopes(signs)
+        return finite(problem.quadratic).at(x).correlation, gradient
+
+    def product(v: Array) -> Array:
+        return _hessian_product(quadratic.design, quadratic.l2, v)
+
+    def restricted(v: Array) -> Array:
+        return jnp.where(free, v, 0)
+
+    d_correlation, d_gradient = slope(conditions, problem, change[0])
+    d_pinned = None
+    if problem.penalty.bounded:
+        correlation = lax.stop_gradient(quadratic.at(x).correlation)
+        held = partial(_holding_bound, x, correlation, solved)
+        d_pinned = slope(held, problem.penalty, change[0].penalty)
+        d_correlation -= product(d_pinned)
+    fixed = lax.stop_gradient((quadratic.design, quadratic.l2))
+    dx = lax.custom_linear_solve(
+        lambda v: restricted(product(restricted(v))),
+        restricted(d_correlation - d_gradient),
+        lambda _, rhs: solve_on_support(*fixed, free, rhs, blocks),
+        symmetric=True,
+    )
+    dx = restricted(dx)
+    d_correlation = jnp.where(solved, d_correlation - product(dx), 0)
+    return dx if d_pinned is None else dx + d_pinned, d_correlation
+
+
+def _holding_bound(
+    x: Array, correlation: Array, solved: Array, penalty: Penalty
+) -> Array:
+    """The bound that holds each coefficient, and zero where none does."""
+    lower, upper = penalty.lower, penalty.upper
+    assert lower is not None and upper is not None
+    rising = penalty.release(x, correlation).direction > 0
+    # A coefficient that its weight holds at zero does not follow a bound there.
+    shrunk = (x == 0) & (jnp.abs(correlation) <= penalty.weights) & (lower < upper)
+    at_upper = (x == upper) & (rising | (lower < upper))
+    bound = jnp.where(at_upper, upper, jnp.where(x == lower, lower, 0))
+    return jnp.where(solved & ~shrunk, bound, 0)
+
+
+def _hessian_product(design: Design, l2: Array, v: Float[Array, " n"]) -> Array:
+    return design.correlate(design.apply(v)) + l2 * v
+
+
+def solve_on_support(
+    design: Design,
+    l2: Array,
+    support: Bool[Array, " n"],
+    rhs: Float[Array, " n"],
+    sizes: tuple[int, ...],
+) -> Float[Array, " n"]:
+    """Solve `(A_ΓᵀA_Γ + l2·I) x_Γ = rhs_Γ`, with `x` zero off the support `Γ`.
+
+    The support is factored again here. Keeping the solver's factor would hold the
+    square of the whole capacity for every problem in a batch.
+    """
+
+    def one(design: Design, l2: Array, support: Array, rhs: Array) -> Array:
+        # The support is part of each loop's state, or XLA would hoist every size out.
+        def solve(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            blocks = blocks_of(design, l2, jitter=size**0.5)
+            index = largest(carry[0], size)
+            return ~carry[0], _conjugate_gradients(design, l2, blocks, index, carry[1])
+
+        choice, carry = smallest(sizes, count(support)), (support, rhs)
+        for i, size in enumerate(sizes):
+            carry = when(choice == i, partial(solve, size), carry)
+        return carry[1]
+
+    def many(lanes: Lanes) -> Array:
+        if lanes.shares(lambda design, l2, support, _: (design, l2, support)):
+            return lanes.together(one)  # a Jacobian: one factor serves every lane
+        design, l2, slots = *lanes.args[:2], sizes[0]
+        if not lanes.shares(lambda design, l2, *_: (design, l2)) or slots > BATCH_SLOTS:
+            return lanes.in_turn(one)
+        blocks = blocks_of(design, l2, lanes.size, slots, slots**0.5)
+
+        def small(design: Design, l2: Array, support: Array, rhs: Array) -> tuple:
+            x = _conjugate_gradients(design, l2, blocks, pack(support, slots), rhs)
+            return x, count(support) > slots
+
+        most = chunk_size(design.shape, slots)
+        x, large = lanes.in_chunks(lambda chunk: chunk.together(small), most)
+        return x if len(sizes) == 1 else lanes.redo(lambda *a: one(*a[:-1]), x, large)
+
+    return batchable(one, many)(design, l2, support, rhs)
+
+
+class _Iterate(NamedTuple):
+    x: Float[Array, " k"]
+    residual: Float[Array, " k"]
+    direction: Float[Array, " k"]
+    error: Float[Array, ""]  # the residual's squared norm under the preconditioner
+    steps: Int[Array, ""]
+
+
+def _conjugate_gradients(
+    design: Design, l2: Array, blocks: Blocks, index: Int[Array, " k"], rhs: Array
+) -> Float[Array, " n"]:
+    """Solve with the Hessian of `index`, preconditioned by its Cholesky factor.
+
+    The products use the design itself. So this wins back the digits that the Gram matrix
+    loses, in one step on most supports and in a few more on those that it cannot tell
+    from singular. The result is NaN if that fails.
+    """
+    lower, n = cholesky(blocks(index)), rhs.size
+    unit = jnp.max(
+        jnp.abs(gather(rhs, index)) / jnp.diagonal(lower)
+    )  # against overflow
+
+    def preconditioned(residual: Array) -> tuple[Array, Array]:
+        half = solve_lower(lower, residual[:, None])
+        return solve_lower(lower, half, transpose=True)[:, 0], jnp.sum(half**2)
+
+    def step(it: _Iterate) -> _Iterate:
+        direction = scatter(it.direction, index, n)
+        product = gather(_hessian_product(design, l2, direction), index)
+        length = divide(it.error, dot(it.direction, product))
+        residual = it.residual - length * product
+        descent, error = preconditioned(residual)
+        direction = descent + divide(error, it.error) * it.direction
+        x = it.x + length * it.direction
+        return _Iterate(x, residual, direction, error, it.steps + 1)
+
+    residual = gather(rhs, index) * divide(1, unit)
+    start = _Iterate(0 * residual, residual, *preconditioned(residual), jnp.int32(0))
+    goal, most = start.error * tolerances(rhs.dtype).eps ** 1.5, 4 * index.size + 20
+    it = while_loop(lambda it: (it.error > goal) & (it.steps < most), step, start)
+    return scatter(jnp.where(it.error <= goal, it.x * unit, jnp.nan), index, n)

@@ -1,0 +1,1 @@
+"""The ways of holding a design matrix, behind one interface."""

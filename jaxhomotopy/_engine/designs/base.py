@@ -1,0 +1,147 @@
+"""What the engine asks of a design matrix.
+
+The engine sees the quadratic through a *residual*, `target - apply(x)`, which
+`correlate` maps to `Aᵀ(y - Ax)`. For a design that has rows, the residual is `y - Ax`.
+For a Gram matrix it is `c - Gx`, and `correlate` does nothing. A column's *atom* is
+`apply` of its unit vector: a column of `A`, or of `G`.
+"""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..._jax.arrays import dot, norm, single
+from ..._status import Status
+
+
+class Design(eqx.Module):
+    """The base class. Its defaults suit every design whose residual is `y - Ax`."""
+
+    has_rows: ClassVar[bool] = True
+    # Whether it computes in a wider dtype once its arrays are cast to that.
+    widens: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The length of the residual, which bounds the rank, and the length of `x`."""
+
+    @abc.abstractmethod
+    def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        """What `x` takes away from the residual."""
+
+    @abc.abstractmethod
+    def correlate(self, residual: Float[Array, " m"]) -> Float[Array, " n"]:
+        """The inner products of the columns with a residual."""
+
+    @abc.abstractmethod
+    def atom(self, column: Int[Array, ""]) -> Float[Array, " m"]:
+        """The atom of one column."""
+
+    @abc.abstractmethod
+    def column_norms(self, weights: Float[Array, " m"] | None = None) -> Array:
+        """The columns' norms, under the rows' `weights`. They scale the tolerances."""
+
+    def atoms(self, index: Int[Array, " k"]) -> Float[Array, "k m"]:
+        """The atoms of some columns. Those of empty slots are finite but arbitrary."""
+        return jax.vmap(self.atom)(index)
+
+    def weigh(self, residual: Float[Array, "... m"]) -> Float[Array, "... m"]:
+        """A residual times the weights of the rows."""
+        return residual
+
+    def overlap(
+        self, atoms: Array, index: Array, residual: Array
+    ) -> Float[Array, " k"]:
+        """`correlate(residual)[index]`, given the atoms of `index`."""
+        return dot(atoms, self.weigh(residual))
+
+    def gram(self, atoms: Array, index: Array) -> Float[Array, "k k"]:
+        """The Gram matrix of some columns, given their atoms."""
+        return dot(self.weigh(atoms), atoms.T)
+
+    def squared(self, x: Float[Array, " n"], image: Float[Array, " m"]) -> Array:
+        """`‖Ax‖²`, given `image = apply(x)`."""
+        return dot(self.weigh(image), image)
+
+    def norm(self, residual: Float[Array, " m"]) -> Float[Array, ""]:
+        """The length of a residual, if the design has rows. It has no derivative."""
+        return norm(residual)
+
+    def scale(self, target: Array, norms: Float[Array, " n"]) -> Float[Array, ""]:
+        """`‖y‖`, the unit of the KKT violation."""
+        return self.norm(target)
+
+    def misfit(self, target: Array, x: Array, residual: Array) -> Float[Array, ""]:
+        """`‖y - Ax‖`, or what stands for it in the size of the objective."""
+        return self.norm(residual)
+
+    def uncertainty(self, x: Array, terms: Array, norms: Array) -> Array | float:
+        """How far the rounding of the stored design can have moved each correlation.
+
+        `terms` is the rounding of `y` and `Ax`, for a unit column.
+        """
+        return 0.0
+
+    def fault(self) -> Status | None:
+        """The status that the design's own values deserve, beyond being finite."""
+        return None
+
+    def shifted(self, row: Int[Array, ""]) -> tuple["Design", Array | float]:
+        """The design less an offset in each column, and these offsets.
+
+        Where it can, a design subtracts its entries in `row`. That is exact for the
+        columns that need it, such as dates, whose entries differ little.
+        """
+        return self, 0.0
+
+    def less(self, means: Float[Array, " n"]) -> "Design | None":
+        """The design less `means` in every row, if it can be stored that way."""
+        return None
+
+    @property
+    def matrix(self) -> Float[Array, "m n"] | None:
+        """`A`, if it is held in memory, so that its columns are cheap to read."""
+        return None
+
+    def gram_matrix(self) -> Float[Array, "n n"] | None:
+        """`AᵀA`, if the design is held in memory."""
+        return None
+
+    def for_guess(self, scales: Array, target: Array) -> tuple["Design", Array]:
+        """A design and target in float32 for this quadratic, with scaled columns."""
+        return _Rescaled(self, scales), single(target)
+
+
+class _Rescaled(Design):
+    """Another design with its columns scaled, which is float32 from the outside."""
+
+    design: Design
+    scales: Float[Array, " n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape
+
+    def apply(self, x: Array) -> Array:
+        return single(self.design.apply(self._wide(x) * self.scales))
+
+    def correlate(self, residual: Array) -> Array:
+        return single(self.design.correlate(self._wide(residual)) * self.scales)
+
+    def atom(self, column: Array) -> Array:
+        return single(self.design.atom(column) * self.scales[column])
+
+    def column_norms(self, weights: Array | None = None) -> Array:
+        return single(self.design.column_norms(weights) * self.scales)
+
+    def squared(self, x: Array, image: Array) -> Array:
+        x = self._wide(x) * self.scales
+        return single(self.design.squared(x, self._wide(image)))
+
+    def _wide(self, v: Array) -> Array:
+        return jnp.asarray(v, self.scales.dtype)

@@ -1,0 +1,81 @@
+"""Designs that weight or centre the rows of another one, and leave its buffers alone."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._jax.arrays import dot, entry, norm
+from .base import Design
+from .dense import Dense
+
+
+class Weighted(Design):
+    """A design whose rows count with `weights`. A weight of 0 leaves a row out.
+
+    The residual stays `y - Ax`, and the weights enter each inner product. No square
+    root is taken, so the derivative exists at a weight of 0 too.
+    """
+
+    design: Design
+    weights: Float[Array, " m"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape
+
+    def weigh(self, residual: Array) -> Array:
+        return residual * jnp.broadcast_to(self.weights, residual.shape)
+
+    def apply(self, x: Array) -> Array:
+        return self.design.apply(x)
+
+    def correlate(self, residual: Array) -> Array:
+        return self.design.correlate(self.weigh(residual))
+
+    def atom(self, column: Array) -> Array:
+        return self.design.atom(column)
+
+    def atoms(self, index: Array) -> Array:
+        return self.design.atoms(index)
+
+    def column_norms(self, weights: Array | None = None) -> Array:
+        return self.design.column_norms(self.weights)
+
+    def norm(self, residual: Array) -> Array:
+        return norm(jnp.sqrt(self.weights) * residual)
+
+    def gram_matrix(self) -> Array | None:
+        A = self.design.matrix
+        return None if A is None else dot(self.weigh(A.T), A)
+
+    def for_guess(self, scales: Array, target: Array) -> tuple[Design, Array]:
+        A, gains = self.design.matrix, jnp.sqrt(self.weights)
+        if A is None:
+            return super().for_guess(scales, target)
+        return Dense(gains[:, None] * A).for_guess(scales, gains * target)
+
+
+class Centred(Design):
+    """A design less its columns' `means`, which every product subtracts afresh."""
+
+    design: Design
+    means: Float[Array, " n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.design.shape
+
+    def apply(self, x: Array) -> Array:
+        return self.design.apply(x) - dot(self.means, x)
+
+    def correlate(self, residual: Array) -> Array:
+        return self.design.correlate(residual) - self.means * jnp.sum(residual)
+
+    def atom(self, column: Array) -> Array:
+        return self.design.atom(column) - entry(self.means, column)
+
+    def atoms(self, index: Array) -> Array:
+        return self.design.atoms(index) - entry(self.means, index)[:, None]
+
+    def column_norms(self, weights: Array | None = None) -> Array:
+        # The round-off of the products is that of the columns before they are centred.
+        return self.design.column_norms(weights)

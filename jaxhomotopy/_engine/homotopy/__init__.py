@@ -1,0 +1,1 @@
+"""The exact loop: its factor, its ratio test and its pivots."""
