@@ -6,16 +6,17 @@ batches run inline, so here `vmap` becomes a loop over batches that small.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
+from .arrays import dot, positions
 from .batching import Lanes
-from .control import partitionable
+from .control import partitionable, repeat
 
 T = TypeVar("T")
 
@@ -23,34 +24,45 @@ T = TypeVar("T")
 _INLINE = 100_000
 
 
-def inline(function: Callable[..., T], cost: int) -> Callable[..., T]:
+def inline(
+    function: Callable[..., T], cost: int, portable: Callable[..., T] | None = None
+) -> Callable[..., T]:
     """A LAPACK call on a matrix, its first argument, that takes `cost` operations.
 
-    `function` must take all its arrays as arguments, and is not differentiable.
+    `function` must take all its arrays as arguments, and is not differentiable. A loop
+    over a batch of one lane for each device would make XLA gather it, so such a batch
+    uses the `portable` equivalent without LAPACK, if there is one.
     """
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        def together(*args: Any) -> T:
-            return Lanes(args, tuple(batched)).together(function)
+        devices = jax.device_count() if partitionable() else 1
+
+        def together(function: Callable[..., T]) -> Callable[..., T]:
+            return lambda *args: Lanes(args, tuple(batched)).together(function)
 
         def at_once(lanes: Lanes) -> T:
-            return inline(together, cost * lanes.size)(*lanes.args)
+            fallback = portable and together(portable)
+            return inline(together(function), cost * size_of(lanes), fallback)(
+                *lanes.args
+            )
 
-        def in_chunks(*args: Any) -> T:
-            # Leave room for an outer batch of one lane for each device, which must stay
-            # whole for XLA to partition it.
-            devices = jax.device_count() if partitionable() else 1
-            most = _INLINE // (cost * devices)
-            return Lanes(args, tuple(batched)).in_chunks(at_once, most)
+        def size_of(lanes: Lanes) -> int:
+            return lanes.size if isinstance(lanes.size, int) else 1
 
-        if not any(jax.tree.leaves(batched[0])):  # more right-hand sides for one matrix
-            results = inline(together, cost * size)(*args)
-        elif not isinstance(size, int) or cost * size <= _INLINE:
-            results = at_once(Lanes(args, tuple(batched)))
+        def on_cpu(*args: Any) -> T:
+            if portable and size == devices > 1:
+                return together(portable)(*args)
+            return Lanes(args, tuple(batched)).in_chunks(at_once, _INLINE // cost)
+
+        lanes = Lanes(args, tuple(batched))
+        if lanes.shares(lambda matrix, *_: matrix) or cost * size_of(lanes) <= _INLINE:
+            results = at_once(lanes)
         else:
-            results = lax.platform_dependent(*args, cpu=in_chunks, default=together)
+            results = lax.platform_dependent(
+                *args, cpu=on_cpu, default=together(function)
+            )
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
@@ -58,9 +70,22 @@ def inline(function: Callable[..., T], cost: int) -> Callable[..., T]:
 
 def cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """The lower Cholesky factor; NaN if there is none."""
-    factor = partial(lax.linalg.cholesky, symmetrize_input=False)
-    # LAPACK is column-major: the transpose changes no value and saves a copy.
-    return inline(lambda matrix: factor(matrix.T), len(matrix) ** 3 // 3 + 1)(matrix)
+
+    def factor(matrix: Array) -> Array:
+        # LAPACK is column-major: the transpose changes no value and saves a copy.
+        return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+    def portable(matrix: Array) -> Array:
+        def step(j: Array, lower: Array) -> Array:
+            column = matrix[j] - dot(lower, lower[j])
+            column = jnp.where(
+                positions(len(matrix)) >= j, column / jnp.sqrt(column[j]), 0
+            )
+            return lower.at[:, j].set(column)
+
+        return repeat(len(matrix), step, 0 * matrix)
+
+    return inline(factor, len(matrix) ** 3 // 3 + 1, portable)(matrix)
 
 
 def solve_lower(
@@ -73,4 +98,11 @@ def solve_lower(
             lower, rhs, left_side=True, lower=True, transpose_a=transpose
         )
 
-    return inline(solve, len(lower) * rhs.size + 1)(lower, rhs)
+    def portable(lower: Array, rhs: Array) -> Array:
+        def step(i: Array, x: Array) -> Array:
+            i, rows = (len(x) - 1 - i, lower.T) if transpose else (i, lower)
+            return x.at[i].set((rhs[i] - dot(rows[i], x)) / rows[i, i])
+
+        return repeat(len(rhs), step, 0 * rhs)
+
+    return inline(solve, len(lower) * rhs.size + 1, portable)(lower, rhs)
