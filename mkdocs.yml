@@ -60,7 +60,8 @@ nav:
   - Getting started: index.md
   - Which solver: solvers.md
   - Guides:
-      - The lasso and its path: lasso.md
+      - The lasso: lasso.md
+      - Paths and constrained forms: paths.md
       - Updating a solution: updates.md
       - Linear programs and decoding: linear-programs.md
       - Learning: learning.md
