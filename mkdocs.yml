@@ -70,7 +70,9 @@ nav:
       - scikit-learn: sklearn.md
       - Moving from other solvers: migrating.md
   - Background:
+      - Accuracy: accuracy.md
       - How it works: method.md
+      - The textbook homotopy: textbook.md
       - The papers' results: papers.md
       - Performance: performance.md
       - Limits: limits.md

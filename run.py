@@ -2,6 +2,7 @@
 
 python run.py quickstart    recover a photograph, and learn weights through the solver
 python run.py test          run the tests; further arguments go to pytest
+python run.py test-large    run large cases, with the settings that users have
 python run.py lint          run ruff and pyright
 python run.py docs          build the manual into site/
 python run.py examples      run the examples, small, and the code in the documentation
@@ -23,6 +24,7 @@ PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 TASKS = {
     "quickstart": ("plot,wavelets", [["examples/quickstart.py"]]),
     "test": ("test", [["-m", "pytest", "-n", "2", "--dist", "loadfile"]]),
+    "test-large": ("test", [["-m", "pytest", "--noconftest", "tests/as_released.py"]]),
     "lint": (
         "lint,examples",
         [

@@ -2,7 +2,8 @@
 
 That is every `python` block of the README, the manual and the docstrings, and every
 example with `--quick`. A page's blocks run in order in one namespace, and each
-docstring has its own. Name some files to check only those.
+docstring has its own. In a docstring, the comment after a `print` must be what it prints.
+Name some files to check only those.
 """
 
 import argparse
@@ -13,11 +14,14 @@ import sys
 import tempfile
 import textwrap
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
+TOKEN = re.compile(rf"{NUMBER.pattern}|\w+|\S")
 SOURCES = ("examples/*.py", "README.md", "docs/*.md", "jaxhomotopy/**/*.py")
 
 
@@ -34,8 +38,50 @@ def execute(path: Path) -> None:
     """Run a file's blocks in this process."""
     page = {"__name__": "__main__"}
     for block in blocks(path):
-        namespace = page if path.suffix == ".md" else dict(page)
-        exec(compile(block, path, "exec"), namespace)
+        if path.suffix == ".md":
+            exec(compile(block, path, "exec"), page)
+        else:
+            compare_outputs(block, path)
+
+
+def compare_outputs(block: str, path: Path) -> None:
+    """Run a docstring's example, and hold each `print` to the comment on its line."""
+    printed = defaultdict(list)
+
+    def record(*values: object) -> None:
+        printed[sys._getframe(1).f_lineno].append(" ".join(map(str, values)))
+
+    exec(compile(block, path, "exec"), {"__name__": "__main__", "print": record})
+    for number, line in enumerate(block.split("\n"), 1):
+        if "print(" in line:
+            found, expected = " ".join(printed[number]), line.partition("  # ")[2]
+            if not matches(found, expected):
+                sys.exit(f"{path}:{number} prints {found!r}, but says {expected!r}.")
+
+
+def matches(found: str, expected: str) -> bool:
+    """Whether a comment starts with the output, with numbers right to the digits shown.
+
+    Prose may follow after a comma, and ", then" separates the outputs of a loop.
+    """
+    ours, theirs = TOKEN.findall(found), TOKEN.findall(expected.replace(", then", ""))
+    if (
+        not ours
+        or len(theirs) < len(ours)
+        or theirs[len(ours) :][:1] not in ([], [","])
+    ):
+        return False
+    for a, b in zip(ours, theirs, strict=False):
+        if NUMBER.fullmatch(a) and NUMBER.fullmatch(b):
+            # A whole number may be shown for a float that is off by its rounding.
+            digits = len(b.partition(".")[2]) or 5
+            if abs(float(a) - float(b)) > 0.51 * 10**-digits * max(
+                1, abs(float(b)) / 10
+            ):
+                return False
+        elif a != b:
+            return False
+    return True
 
 
 def is_example(path: Path) -> bool:

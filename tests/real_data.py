@@ -15,9 +15,9 @@ def with_ones(A):
 
 def years(rng):
     """A calendar year and its square, dummy variables, incomes, and an offset in `y`."""
-    year, group = rng.integers(2005, 2025, ROWS), rng.integers(0, 4, ROWS)
+    year, group = rng.integers(2005, 2025, ROWS), rng.integers(0, 5, ROWS)
     income, age = rng.lognormal(10, 1, ROWS), rng.integers(18, 80, ROWS)
-    A = np.c_[year, year**2, np.eye(4)[group], income, age, age**2, age**3]
+    A = np.c_[year, year**2, np.eye(5)[group], income, age, age**2, age**3]
     y = 0.3 * (year - 2015) + group + 1e-5 * income + 0.02 * age + rng.normal(size=ROWS)
     return A, y + rng.choice([0, 1e5])
 

@@ -27,9 +27,9 @@ def test_a_misleading_start_is_dropped(rng):
     nothing = jh.Solution(zeros, zeros, 0, 0.0, jh.Status.success)
     start = jh.lasso(A, np.roll(y, 1), 0.3 * lam, init=nothing)
     solution = jh.lasso(A, y, lam, init=start)
-    assert (
-        solution.steps > 12 * M and violation(A, y, lam, solution.x) < HARD[np.float64]
-    )
+    cold = jh.lasso(A, y, lam, init=nothing)
+    assert solution.steps > cold.steps and np.array_equal(solution.x, cold.x)
+    assert violation(A, y, lam, solution.x) < HARD[np.float64]
 
 
 def test_tied_drops_leave_no_round_off_in_a_path():

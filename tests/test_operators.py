@@ -26,6 +26,16 @@ def test_every_sparse_format(dtype):
         assert x.dtype == dtype and violation(A, y, LAM, x) < ORDINARY[dtype]
 
 
+def test_sparse_coordinates_are_read_as_todense_reads_them():
+    coordinates = np.array([[0, 0], [-1, 0], [1, -1], [0, 0], [5, 0], [0, 7], [1, 1]])
+    for values in (np.arange(1.0, 8), np.ones(7, bool)):
+        inside = scipy.sparse.coo_array((values[:4], (coordinates[:4] % 2).T))
+        for matrix in (sparse.BCOO((values, coordinates), shape=(2, 2)), inside):
+            dense, y = np.asarray(matrix.todense(), float), np.array([1.0, 3.0])
+            x = jh.lasso(matrix, y, 0.0, predictor=False).x
+            np.testing.assert_allclose(x, np.linalg.solve(dense, y), atol=1e-14)
+
+
 def test_paths_and_constraints_on_a_sparse_matrix():
     matrix = sparse.BCOO.fromdense(A, nse=M * N)  # with padding
     assert violation(A, y, LAM, jh.lasso_path(matrix, y).evaluate(LAM)) < 1e-12

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxhomotopy as jh
-from jaxhomotopy._jax.precision import Precision
 
 rng = np.random.default_rng(0)
 # Float32 arithmetic cannot tell these two columns apart.
@@ -17,8 +16,7 @@ EXPECTED = np.linalg.lstsq(A.astype(float), y.astype(float))[0]
 
 
 def fit(A, y):
-    p = Precision.of("f4")
-    return p.run(lambda A, y: jh.lasso(*p.widen((A, y)), 0.0, throw=False).x, A, y)
+    return jh.lasso(A, y, 0.0, throw=False).x
 
 
 batch = jax.vmap(fit, (None, 0))

@@ -11,6 +11,7 @@ import pytest
 from problems import SHAPE, M
 
 import jaxhomotopy as jh
+from jaxhomotopy._engine.sizes import limits
 
 
 def shaped(*shape):
@@ -40,6 +41,13 @@ def test_a_wide_problem_holds_less_than_a_copy_of_its_matrix():
         lambda A, y: jh.lasso(A, y, 0.1).x, shaped(300, 100_000), shaped(300)
     )
     assert used < 300 * 100_000 * 8
+
+
+def test_a_ridge_term_does_not_make_a_small_gradient_factor_the_whole_capacity():
+    sizes = limits((64, 4000), np.float64, ridge=True)
+    assert sizes.capacity == 2048
+    for nonzeros in (25, 100, 400):
+        assert min(size for size in sizes.blocks if size >= nonzeros) <= 6 * nonzeros
 
 
 def test_buffers_that_cannot_fit_are_refused_when_tracing():

@@ -89,6 +89,7 @@ class Problem(eqx.Module):
         """Whether a residual is known to be no more than the rounding of its `terms`."""
         if not self.design.has_rows:
             return jnp.zeros((), bool)
+        terms = jnp.minimum(terms, self.tol.modest * self.scale)
         return self.design.norm(residual) <= self.tol.exact_fit * terms
 
     def noise(self, residual: Array, terms: Array) -> Float[Array, ""]:

@@ -13,6 +13,7 @@ class Tolerances(NamedTuple):
     data_eps: float
     roundoff: float
     exact_fit: float
+    modest: float
     drift: float
     cancellation: float
     dependence: float
@@ -43,7 +44,10 @@ def tolerances(
         # A residual this small, over the terms of `y - Ax`, is their rounding. Fitting
         # it would fill the support with noise.
         exact_fit=8 * eps,
-        # How far, in that unit, an updated residual may lie from a recomputed one.
+        # Terms count as modest up to this multiple of ‖y‖. Beyond it, they cancel so
+        # many digits that a residual the size of their rounding can still matter.
+        modest=1e3,
+        # How far, over those terms, an updated residual may lie from a recomputed one.
         drift=16 * eps,
         # A column whose projection removes all but this share of its squared norm is
         # projected again.

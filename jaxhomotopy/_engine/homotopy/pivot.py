@@ -25,8 +25,6 @@ from ..quadratic import Point
 from .active_set import Projection
 from .state import ARRIVED, FULL, MAX_ENTRIES, PIVOTED, SWAPPED, Event, Homotopy, State
 
-# A fit counts as modest while its terms cancel fewer than three digits.
-_MODEST = 1e3
 # A random direction's correlation with the residual stays within this many deviations.
 _CHANCE = 5
 
@@ -37,6 +35,7 @@ class _Swap(NamedTuple):
     distance: Float[Array, ""]
     column: Int[Array, ""]  # the entering one, if it crosses its whole segment
     breakpoint: Float[Array, ""]
+    unbounded: Bool[Array, ""] | bool  # whether no bound lies that way
 
 
 class _Entry(NamedTuple):
@@ -119,7 +118,13 @@ def _first_blocked(
     blocks = null**2 * problem.quadratic.curvature > problem.tol.pivot**2 * size
     distances = jnp.where(blocks, jnp.maximum((stop - x) / null, 0), jnp.inf)
     distance, column = least(distances, positions(problem.n))
-    return _Swap(distance, column, entry(stop, column))
+    unbounded = True
+    if problem.penalty.bounded or problem.penalty.positive:
+        far = problem.penalty.clip(
+            jnp.where(null > 0, jnp.inf, -jnp.inf).astype(x.dtype)
+        )
+        unbounded = ~jnp.any(blocks & jnp.isfinite(far))
+    return _Swap(distance, column, entry(stop, column), unbounded)
 
 
 def _admit(
@@ -150,12 +155,13 @@ def _admit(
         rounding = (tol.data_eps / 2) ** 2 * size
         spurious = (entry(problem.weights, column) == 0) & (schur <= rounding)
         spurious &= m * gain**2 <= _CHANCE**2 * schur * length**2
-        spurious &= (terms < _MODEST * problem.scale) & (tol.data_eps > tol.eps)
+        spurious &= (terms < tol.modest * problem.scale) & (tol.data_eps > tol.eps)
+        spurious &= swap.unbounded
         # A dependent column's correlation is `pᵀ·(the free columns') + eᵀ·residual`.
         allowance = jnp.sqrt(jnp.where(spurious, rounding, threshold)) * length
     else:
-        allowance = jnp.sqrt(size) * 4 * tol.data_eps * terms
         spurious = (entry(problem.weights, column) == 0) & (schur <= threshold)
+        allowance = jnp.where(spurious, jnp.sqrt(size) * 4 * tol.data_eps * terms, 0)
     measurable = (schur > threshold) & ~spanning & ~spurious
     independent = measurable & (schur > tol.dependence * size)
     gains = ~independent & (swap.distance * jnp.abs(schur) < gain)
