@@ -74,8 +74,14 @@ def within_gap(
     return gap <= tol.gap * objective + floor
 
 
-def certify(problem: Problem, point: Point, evidence: Evidence) -> Certificate:
-    """Judge `point.x`, with `point.residual` as the dual point `θ`."""
+def certify(
+    problem: Problem, point: Point, evidence: Evidence, share: Array | float = 1.0
+) -> Certificate:
+    """Judge `point.x`, with `point.residual` as the dual point `θ`.
+
+    The gap is measured against a `share` of the objective. A constrained form minimises
+    only one of its terms.
+    """
     quadratic, penalty, tol = problem.quadratic, problem.penalty, problem.tol
     design, x, scale = problem.design, point.x, problem.scale
     # Below, lengths are in units of ‖y‖ and columns have unit norm.
@@ -129,7 +135,7 @@ def certify(problem: Problem, point: Point, evidence: Evidence) -> Certificate:
     gap = drift**2 / 2 + pinned_gain + free_gain
 
     rounding = tol.drift * terms
-    optimal = within_gap(gap, objective, rounding**2, tol)
+    optimal = within_gap(gap, share * objective, rounding**2, tol)
     if design.has_rows:
         # No objective is negative, so an exact fit under vanishing weights is optimal.
         exact = within_gap((misfit + drift) ** 2 / 2, 0.0, rounding**2, tol)
