@@ -18,7 +18,7 @@ import skglm
 from timing import measure
 
 import jaxhomotopy as jh
-from jaxhomotopy._applications.streaming.window import pose
+from jaxhomotopy._applications.streaming.window import shift
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")  # the peers' complaints about tolerances
@@ -52,10 +52,10 @@ def experiment(name):
 def next_window(stream, y, Phi):
     """The dense lasso that pushing `y` poses, and its warm start."""
     model = stream._model.with_matrices(Phi, None)
-    posed = pose(model, stream._window, y)
-    problem = posed.problem(model.settings, posed.start)
-    A = problem.design.atoms(jnp.arange(problem.n)).T
-    return A, problem.target, problem.weights, posed.start
+    shifted = shift(model, stream._window, y)
+    quadratic, x = shifted.lasso.quadratic, shifted.start
+    A = quadratic.design.atoms(jnp.arange(x.size)).T
+    return A, quadratic.target, shifted.weights(model.settings, x), x
 
 
 def violation(A, y, weights, x):

@@ -95,12 +95,31 @@ def test_matches_the_dense_method(dtype):
     result = run(Phi.astype(dtype), Y.astype(dtype))
     assert result.x.dtype == dtype and result.steps.shape == (T,)
     assert result.success.all() and result.ready.all()
-    tolerance = 1e-9 if dtype == np.float64 else 1e-3
-    np.testing.assert_allclose(result.x, reference(Phi, Y, LOT.atoms), atol=tolerance)
+    tolerance = 1e-9 if dtype == np.float64 else 1e-6
+    rounded = (np.float64(np.asarray(v, dtype)) for v in (Phi, Y, LOT.atoms))
+    np.testing.assert_allclose(result.x, reference(*rounded), atol=tolerance)
     np.testing.assert_allclose(
         LOT.synthesis(result.coefficients)[1:], result.x[1:], atol=tolerance
     )
     assert ser(x[1:-1], result.x[1:-1]) > 20
+
+
+def test_the_predictor_leaves_the_homotopy_few_steps():
+    _, Phi, Y = recording()
+    guessed, plain = run(Phi, Y), run(Phi, Y, predictor=False)
+    np.testing.assert_allclose(guessed.x, plain.x, atol=1e-9)
+    assert guessed.steps[P:].mean() < min(3, plain.steps[P:].mean() / 3)
+
+
+def test_float32_streams_keep_float32_state_and_work_as_asked():
+    _, Phi, Y = (np.float32(v) for v in recording())
+    with jax.enable_x64(False):
+        expected = run(Phi, Y).x[:6]
+        for work_dtype, kkt, error in (None, 1e-13, 1e-5), (np.float32, 1e-4, 1e-3):
+            stream, blocks = pushed(new_stream(work_dtype=work_dtype), Phi[:8], Y[:8])
+            assert all(leaf.dtype.itemsize <= 4 for leaf in jax.tree.leaves(stream))
+            assert blocks.success.all() and blocks.kkt.max() < kkt
+            np.testing.assert_allclose(blocks.x[P - 1 :], expected, atol=error)
 
 
 def test_overlapping_measurements_shared_phi_and_no_predictor():

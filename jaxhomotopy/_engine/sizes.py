@@ -56,6 +56,13 @@ ADMM_PENALTY = 2.5
 # of the lanes still changes, since Newton steps then finish them for less.
 ADMM_BURST, ADMM_UNSETTLED, ADMM_BURSTS = 4, 0.3, 50
 
+# A streaming window's working set costs as much as a few homotopy steps, so this many
+# columns that violate their conditions are left to the homotopy.
+WINDOW_VIOLATORS = 2
+# Most windows need two to four working sets. One that needs more than this is cycling
+# through a support too large for them.
+WINDOW_ROUNDS = 8
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -155,3 +162,22 @@ def chunk_size(shape: tuple[int, int], slots: int) -> int:
     """How many lanes to treat together. Each holds about 14 vectors or 6 blocks."""
     words = CHUNK_BYTES // 8
     return max(words // max(14 * max(shape), 6 * slots**2), SMALLEST_BATCH)
+
+
+def window_limits(sizes: Limits, rank: int) -> Limits:
+    """The limits of a streaming window, whose stages start earlier than the others'.
+
+    Reweighting keeps a window far sparser than its rank, and each block factors its
+    support anew.
+    """
+    if rank <= 128:
+        return sizes
+    early = (min(rank // 5, 96), min(rank // 2, 192), 320, 1024)
+    early = (size for size in early if 3 * size < 2 * sizes.capacity)
+    return dataclasses.replace(sizes, stages=(*early, sizes.capacity))
+
+
+def window_working_set(shape: tuple[int, int]) -> int:
+    """About the size of a window's support. Larger sets spend more on their Gram matrix."""
+    rank = min(shape)
+    return min(max(min(rank // 2, 128), rank // 6, 64), shape[1])

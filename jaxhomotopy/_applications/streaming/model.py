@@ -1,6 +1,6 @@
 """What stays the same along a stream, and the equations that each block adds."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import count, dot, finite
 from ..._jax.control import cond
 from ..._status import Status, first_failure
-from .banded import band_of, synthesis_band
+from .bands import band_of, synthesis_band
 from .bases import Basis
 
 
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
         return jnp.all(jnp.isfinite(values) & (values >= 0))
 
 
-class Factor(NamedTuple):
+class Rows(NamedTuple):
     """`Phi` or `F`, with the band of its equations, which is formed only once.
 
     Rows that are not `sound` held NaN or inf, and have been set to zero.
@@ -40,14 +40,14 @@ class Factor(NamedTuple):
     sound: Bool[Array, " rows"]
 
     @classmethod
-    def sensing(cls, Phi: Array, basis: Basis, depth: int, lag: int = 0) -> "Factor":
+    def sensing(cls, Phi: Array, basis: Basis, depth: int, lag: int = 0) -> "Rows":
         """The rows `Phi x`, for the samples that end `lag` blocks ago."""
         sound = jnp.isfinite(jnp.sum(lax.stop_gradient(Phi) ** 2, axis=1))
         Phi = jnp.where(sound[:, None], Phi, 0)
         return cls(Phi, band_of(Phi, basis, depth, lag), sound)
 
     @classmethod
-    def dynamics(cls, F: Array, basis: Basis, depth: int) -> "Factor":
+    def dynamics(cls, F: Array, basis: Basis, depth: int) -> "Rows":
         """The rows `x - F x_previous`."""
         predicted = cls.sensing(F, basis, depth, lag=1)
         return predicted._replace(band=synthesis_band(basis, depth) - predicted.band)
@@ -66,8 +66,8 @@ class Model(eqx.Module):
 
     basis: Basis
     settings: Settings
-    sensing: Factor
-    dynamics: Factor | None
+    sensing: Rows
+    dynamics: Rows | None
     initial: Float[Array, " N"] | None
     depth: int = eqx.field(static=True)
 
@@ -83,21 +83,21 @@ class Model(eqx.Module):
         """The model with these matrices for every block."""
         reach = max(-(-Phi.shape[1] // basis.block_size), 1 if F is None else 2)
         depth = basis.span + reach - 1
-        dynamics = None if F is None else Factor.dynamics(F, basis, depth)
+        dynamics = None if F is None else Rows.dynamics(F, basis, depth)
         return cls(
-            basis, settings, Factor.sensing(Phi, basis, depth), dynamics, initial, depth
+            basis, settings, Rows.sensing(Phi, basis, depth), dynamics, initial, depth
         )
 
     def with_matrices(self, Phi: Array | None, F: Array | None) -> "Model":
         """The model of a block that brings its own `Phi` or `F`."""
         basis, depth = self.basis, self.depth
-        sensing = self.sensing if Phi is None else Factor.sensing(Phi, basis, depth)
-        dynamics = self.dynamics if F is None else Factor.dynamics(F, basis, depth)
+        sensing = self.sensing if Phi is None else Rows.sensing(Phi, basis, depth)
+        dynamics = self.dynamics if F is None else Rows.dynamics(F, basis, depth)
         return Model(basis, self.settings, sensing, dynamics, self.initial, depth)
 
     def equations(
         self, y: Float[Array, " M"], first: Bool[Array, ""]
-    ) -> tuple[Equations, Any]:
+    ) -> tuple[Equations, Status]:
         """A block's equations, less those that are not finite, and what was wrong."""
         sensing = self.sensing
         kept = jnp.isfinite(y) & sensing.sound
@@ -118,7 +118,7 @@ class Model(eqx.Module):
             )
         return Equations(band, target, measurements), status
 
-    def _motion(self, F: Factor, first: Bool[Array, ""]) -> tuple[Array, Array, Any]:
+    def _motion(self, F: Rows, first: Bool[Array, ""]) -> tuple[Array, Array, Status]:
         """The rows `√λ (x - F x_previous) = 0`. The first block follows `initial`."""
         if self.initial is None:
             start, known = jnp.zeros_like(F.matrix[0]), jnp.zeros((), bool)

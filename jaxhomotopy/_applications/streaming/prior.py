@@ -38,7 +38,7 @@ def predict(
 ) -> Float[Array, " C"]:
     """The coefficients of the block after `coefficients`, by the dynamic model.
 
-    Without one they are zero, and `warm_start` predicts them from the block's own
+    Without one they are zero, and the predictor fits them to the block's own
     measurements. The paper extends the signal by symmetry, but the newest samples are
     the least certain, and weights that trust their mirror image make the result worse.
     """

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ..._jax.control import scan
 from ..._problems.inputs import as_array, cast, working_dtype
@@ -29,6 +30,7 @@ def recover(
     beta: ArrayLike = 1.0,
     rounds: int = 5,
     predictor: bool = True,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
@@ -65,6 +67,7 @@ def recover(
         rounds: The number of reweighted solves for each block of the first window.
         predictor: Whether cheap first-order steps improve the warm start, which leaves
             the homotopy less to do. It changes the work, not the result.
+        work_dtype: The precision of the solves, as for [`lasso`][jaxhomotopy.lasso].
         capacity: The most nonzeros in a window. By default there is room for its rank.
         max_steps: The most homotopy steps of one solve.
         throw: Whether a failure raises. If not, it is reported in `status`, measurements
@@ -96,13 +99,12 @@ def recover(
     basis = basis if isinstance(basis, Basis) else Basis(basis)
     F = None if dynamics is None else cast(as_array("dynamics", dynamics), dtype)
     F = None if F is None else _aligned(F, len(Y), basis.block_size, initial)
-    (Phi, each_Phi), (F, each_F) = _split(Phi), _split(F)
     stream = Stream(
-        Phi,
+        _like_one(Phi),
         basis,
         window=window,
         noise=noise,
-        dynamics=F,
+        dynamics=None if F is None else _like_one(F),
         dynamics_weight=dynamics_weight,
         initial=initial,
         overlap=overlap,
@@ -110,31 +112,44 @@ def recover(
         beta=beta,
         rounds=rounds,
         predictor=predictor,
+        work_dtype=work_dtype,
         capacity=capacity,
         max_steps=max_steps,
         throw=throw,
     )
-    result = _recover(stream, Y, each_Phi, each_F)
+    result = _recover(stream, Y, Phi, F)
     return raise_on_failure(result, result.status, throw)
 
 
 @jax.jit
-def _recover(stream: Stream, Y: Array, Phi: Array | None, F: Array | None) -> Recovery:
-    window, committed = scan(
-        lambda window, block: stream._step(window, *block), stream._window, (Y, Phi, F)
-    )
-    return jax.tree.map(
-        lambda early, late: jnp.concatenate([early, late])[stream.delay :],
-        committed,
-        stream._at(window).flush(),
-    )
+def _recover(stream: Stream, Y: Array, Phi: Array, F: Array | None) -> Recovery:
+    precision = stream._options.precision
+
+    def whole(*args: Any) -> Recovery:
+        stream, Y, *matrices = precision.widen(args)
+        # The band of a matrix that serves every block is formed once, in the work dtype.
+        shared = [v if v is not None and v.ndim == 2 else None for v in matrices]
+        each = [v if s is None else None for v, s in zip(matrices, shared, strict=True)]
+        model = stream._model.with_matrices(*shared)
+        stream = eqx.tree_at(lambda stream: stream._model, stream, model)
+        window, committed = scan(
+            lambda window, block: stream._step(window, *block),
+            stream._window,
+            (Y, *each),
+            model,
+        )
+        return jax.tree.map(
+            lambda early, late: jnp.concatenate([early, late])[stream.delay :],
+            committed,
+            stream._at(window).flush(),
+        )
+
+    return precision.run(whole, stream, Y, Phi, F)
 
 
-def _split(matrices: Any) -> tuple[Any, Array | None]:
-    """The matrix for the stream, and one for each block if they vary."""
-    if matrices is None or matrices.ndim == 2:
-        return matrices, None
-    return jnp.zeros(matrices.shape[1:], matrices.dtype), matrices
+def _like_one(matrices: Array) -> Array:
+    """Zeros in the shape of one block's matrix."""
+    return jnp.zeros(matrices.shape[-2:], matrices.dtype)
 
 
 def _check_recording(Phi: tuple[int, ...], Y: tuple[int, ...]) -> None:

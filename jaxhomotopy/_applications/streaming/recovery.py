@@ -1,7 +1,5 @@
 """What a stream gives back."""
 
-from typing import Any
-
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
@@ -27,11 +25,11 @@ class Recovery(eqx.Module):
     ready: Bool[Array, "*blocks"]
     steps: Int[Array, "*blocks"]
     kkt: Float[Array, "*blocks"]
-    status: Any
+    status: Status
 
     @property
     def success(self) -> Bool[Array, "*blocks"]:
-        """Whether the block's data were finite and its windows passed the KKT check."""
+        """Whether the block's data were finite and its windows were certified as optimal."""
         return self.status == Status.success
 
     def __repr__(self) -> str:

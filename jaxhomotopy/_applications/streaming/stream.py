@@ -7,15 +7,17 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, DTypeLike
 
+from ..._jax.precision import Precision
 from ..._jax.static import require_memory, whole_number
+from ..._problems.banded import BandedOptions
 from ..._problems.inputs import as_array, as_flag, as_scalar, cast, working_dtype
-from ..._status import raise_on_failure
+from ..._status import Status, raise_on_failure
 from .bases import Basis
 from .model import Model, Settings
 from .recovery import Recovery
-from .window import Effort, Window, advance
+from .window import Window, advance
 
 
 class Stream(eqx.Module):
@@ -28,7 +30,8 @@ class Stream(eqx.Module):
 
     Args:
         Phi: The measurement matrix of blocks that bring none of their own, of shape
-            (M, N + overlap). It sets the stream's sizes and its precision.
+            (M, N + overlap). It sets the stream's sizes, and the dtype of its state and
+            its results.
         dynamics: The N×N matrix `F` of blocks that bring none of their own.
 
     Example:
@@ -48,7 +51,8 @@ class Stream(eqx.Module):
 
     _model: Model
     _window: Window
-    _effort: Effort = eqx.field(static=True)
+    _rounds: int = eqx.field(static=True)
+    _options: BandedOptions = eqx.field(static=True)
     _throw: bool = eqx.field(static=True)
 
     def __init__(
@@ -66,6 +70,7 @@ class Stream(eqx.Module):
         beta: ArrayLike = 1.0,
         rounds: int = 5,
         predictor: bool = True,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
@@ -86,12 +91,17 @@ class Stream(eqx.Module):
         self._throw = as_flag("throw", throw)
         scalars = Settings(noise, threshold, beta, dynamics_weight)  # pyright: ignore
         rows, C = len(Phi) + (0 if dynamics is None else N), basis.num_atoms
-        require_memory(2 * P * rows * C * basis.span * dtype.itemsize, "window")
-        self._effort = Effort.of(
+        precision = Precision.of(dtype, work_dtype)
+        require_memory(
+            2 * P * rows * C * basis.span * precision.work.itemsize, "window"
+        )
+        self._rounds = whole_number("rounds", rounds)
+        self._options = BandedOptions.of(
             (P * rows, P * C),
-            whole_number("rounds", rounds),
+            precision,
             as_flag("predictor", predictor),
-            *(dtype, capacity, max_steps),
+            capacity,
+            max_steps,
         )
         self._model, self._window = _start(
             jax.tree.map(lambda atoms: cast(atoms, dtype), basis),
@@ -108,7 +118,7 @@ class Stream(eqx.Module):
         return self._window.steps.shape[-1] - 1
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status:
         """The status of the block pushed last, without waiting for it to come out."""
         return jax.tree.map(lambda codes: codes[..., -1], self._window.status)
 
@@ -162,8 +172,9 @@ class Stream(eqx.Module):
     def _step(
         self, window: Window, y: Array, Phi: Array | None, F: Array | None
     ) -> tuple[Window, Recovery]:
+        """One block. Only for a widened stream, in `precision.run`."""
         model = self._model.with_matrices(Phi, F)
-        window = advance(model, window, y, self._effort)
+        window = advance(model, window, y, self._rounds, self._options)
         return window, jax.tree.map(lambda leaf: leaf[0], window.blocks(model, 0, 1))
 
 
@@ -176,8 +187,16 @@ def _start(
 
 
 @jax.jit
-def _push(stream: Stream, y: Array, Phi: Any, F: Any) -> tuple[Window, Recovery, Any]:
-    window, block = stream._step(stream._window, y, Phi, F)
+def _push(
+    stream: Stream, y: Array, Phi: Array | None, F: Array | None
+) -> tuple[Window, Recovery, Status]:
+    precision = stream._options.precision
+
+    def step(*args: Any) -> tuple[Window, Recovery]:
+        stream, *block = precision.widen(args)
+        return stream._step(stream._window, *block)
+
+    window, block = precision.run(step, stream, y, Phi, F)
     return window, block, stream._at(window).status
 
 
