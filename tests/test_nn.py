@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 from problems import violation
+from reference import optimum
 
 from jaxhomotopy import Status
 from jaxhomotopy.nn import LearnedWeights, SparseCoder
@@ -113,6 +114,23 @@ def test_the_unsupervised_loss_follows_the_envelope_theorem(rng):
     assert not np.any(gradient.log_lam)
 
 
+def test_bounds_hold_and_are_no_leaves(rng):
+    box = {"lower": np.r_[0.1, np.full(N - 1, -0.2)], "upper": 0.3}
+    y = signals(rng)[1][0]
+    with jax.enable_x64(False):
+        coder = SparseCoder(M, N, 0.05, dictionary=A, **box)
+        layer = LearnedWeights(lambda y: 0.0, 0.05, **box)
+        assert len(jax.tree.leaves(coder)) == 2  # so no optimiser can move them
+        D = coder.dictionary
+        for x in coder(y), layer(D, y):
+            np.testing.assert_allclose(
+                x, np.float64(optimum(D, y, 0.05, **box).x), atol=1e-6
+            )
+            assert np.isin(x, np.float32([-0.2, 0.3])).any()
+    with pytest.raises(ValueError, match="`work_dtype` is float32"):
+        SparseCoder(M, N, key=KEY, work_dtype=np.float32)(y)
+
+
 class Normalising(eqx.Module):
     """A network that gives NaN when its input is zero."""
 
@@ -183,6 +201,10 @@ def test_stored_checkpoints_open():
         (lambda: SparseCoder(M, N), "`key`"),
         (lambda: SparseCoder(M, N, 0.0, key=KEY), "positive"),
         (lambda: SparseCoder(M, N, key=KEY, l2=-1), "`l2`"),
+        (lambda: SparseCoder(M, N, key=KEY, lower=1, upper=0), "above `upper`"),
+        (lambda: SparseCoder(M, N, key=KEY, lower=[0, 1]), "`lower` must be"),
+        (lambda: SparseCoder(M, N, key=KEY, work_dtype=int), "`work_dtype`"),
+        (lambda: jax.jit(lambda v: LearnedWeights(abs, upper=v))(1.0), "is fixed"),
         (lambda: SparseCoder(M, N, dictionary=A.T), "transposing"),
         (lambda: SparseCoder(M, N, dictionary=A * np.nan), "`dictionary` holds NaN"),
         (lambda: SparseCoder(M, N, key=KEY)(np.ones((2, M))), "jax.vmap"),

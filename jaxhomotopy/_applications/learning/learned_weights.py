@@ -7,14 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, PRNGKeyArray
 
-from ..._jax.arrays import select
+from ..._jax.arrays import all_finite, select
 from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, as_design, as_vector, cast, working_dtype
 from ..._problems.solution import Solution
 from ..._status import first_failure, raise_on_failure
-from .checks import all_finite
 from .layer import Layer, code, log_weights, weights_from
 from .options import Options
 
@@ -62,6 +61,9 @@ class LearnedWeights(Layer):
         rounds: int = 1,
         l2: float = 0.0,
         positive: bool = False,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
@@ -75,10 +77,14 @@ class LearnedWeights(Layer):
             given: Whether the network is called on `y`, on an estimate of `x`, or on
                 both in that order.
             rounds: How often to reweight, each time from the last solution.
+            lower: A fixed lower bound: a scalar, or one for each coefficient. It is no
+                leaf, so no optimiser changes it.
+            upper: A fixed upper bound, likewise.
             throw: Whether a failed problem raises. If not, its result and its
                 derivatives are zero.
         """
-        super().__init__(l2, Options.of(positive, capacity, max_steps, throw))
+        options = Options.of(positive, capacity, max_steps, throw, work_dtype)
+        super().__init__(l2, lower, upper, options)
         if not callable(network):
             raise TypeError(f"`network` must be callable, but it is {network!r}.")
         if given not in _INPUTS:

@@ -52,6 +52,9 @@ class SparseCoder(Layer):
         dictionary: ArrayLike | None = None,
         l2: float = 0.0,
         positive: bool = False,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
@@ -66,13 +69,17 @@ class SparseCoder(Layer):
             key: Draws a random first dictionary.
             dictionary: An m×n first dictionary, in place of `key`.
             l2: A fixed ridge weight. It bounds the gradients when atoms nearly coincide.
+            lower: A fixed lower bound: a scalar, or one for each coefficient. It is no
+                leaf, so no optimiser changes it.
+            upper: A fixed upper bound, likewise.
             throw: Whether a failed signal raises. If not, its code and its derivatives
                 are zero.
             dtype: That of the leaves. By default that of `dictionary`, or JAX's default.
         """
-        super().__init__(l2, Options.of(positive, capacity, max_steps, throw))
         m = whole_number("in_features", in_features)
         n = whole_number("out_features", out_features)
+        options = Options.of(positive, capacity, max_steps, throw, work_dtype)
+        super().__init__(l2, lower, upper, options, n)
         if dictionary is not None:
             atoms = as_array("dictionary", dictionary)
             if atoms.shape != (m, n):
