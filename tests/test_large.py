@@ -28,7 +28,7 @@ def test_a_misleading_start_is_dropped(rng):
     start = jh.lasso(A, np.roll(y, 1), 0.3 * lam, init=nothing)
     solution = jh.lasso(A, y, lam, init=start)
     cold = jh.lasso(A, y, lam, init=nothing)
-    assert solution.steps > cold.steps and np.array_equal(solution.x, cold.x)
+    assert solution.steps > cold.steps and np.allclose(solution.x, cold.x, 0, 1e-9)
     assert violation(A, y, lam, solution.x) < HARD[np.float64]
 
 

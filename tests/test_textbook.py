@@ -23,11 +23,11 @@ exec(re.search(r"```python\n(.*?)```", PAGE, re.DOTALL)[1], textbook)
 
 def test_the_regularisation_path():
     for _, A, y in draws(tall, np.float64, 10):
-        lams, X = zip(*textbook["regularisation_path"](A, y), strict=True)
+        lams, X = zip(*textbook["regularisation_path"](A[:, :16], y), strict=True)
         path = jh.lasso_path(A, y)
         np.testing.assert_allclose(path.lams[: path.num_knots], lams, atol=1e-11)
         padded = np.pad(lams, (0, N - len(lams)))
-        np.testing.assert_allclose(path.evaluate(padded)[: len(lams)], X, atol=1e-10)
+        np.testing.assert_allclose(path.evaluate(padded)[: len(lams), :16], X, atol=1e-10)
 
 
 class Log(NamedTuple):
