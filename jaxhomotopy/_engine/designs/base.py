@@ -112,6 +112,10 @@ class Design(eqx.Module):
         """`AᵀA`, if the design is held in memory."""
         return None
 
+    def folded(self, target: Array) -> tuple["Design", Array]:
+        """The same quadratic with any weights multiplied into the rows, if they are held."""
+        return self, target
+
     def for_guess(self, scales: Array, target: Array) -> tuple["Design", Array]:
         """A design and target in float32 for this quadratic, with scaled columns."""
         return _Rescaled(self, scales), single(target)

@@ -47,11 +47,17 @@ class Weighted(Design):
         A = self.design.matrix
         return None if A is None else dot(self.weigh(A.T), A)
 
-    def for_guess(self, scales: Array, target: Array) -> tuple[Design, Array]:
+    def folded(self, target: Array) -> tuple[Design, Array]:
         A, gains = self.design.matrix, jnp.sqrt(self.weights)
-        if A is None:
+        return (
+            (self, target) if A is None else (Dense(gains[:, None] * A), gains * target)
+        )
+
+    def for_guess(self, scales: Array, target: Array) -> tuple[Design, Array]:
+        if self.design.matrix is None:
             return super().for_guess(scales, target)
-        return Dense(gains[:, None] * A).for_guess(scales, gains * target)
+        design, target = self.folded(target)
+        return design.for_guess(scales, target)
 
 
 class Centred(Design):

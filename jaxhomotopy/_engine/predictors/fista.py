@@ -5,6 +5,7 @@ for linear inverse problems"), with restarts, continuation in the weights, and a
 that is measured along the last move.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,6 +39,10 @@ class _Iterate(NamedTuple):
 
 def predict(problem: Problem, x: Array | None = None) -> Float[Array, " n"]:
     """Guess the solution, from `x` if given."""
+    # With its weights in its rows, a weighted matrix can have working sets too.
+    design, target = problem.design.folded(problem.quadratic.target)
+    quadratic = dataclasses.replace(problem.quadratic, design=design, target=target)
+    problem = dataclasses.replace(problem, quadratic=quadratic)
     (m, n), model = problem.design.shape, UnitProblem.of(problem)
     weight, inflation = typical_weight(problem)
     one = jnp.ones_like(weight)
