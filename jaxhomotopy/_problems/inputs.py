@@ -78,7 +78,13 @@ def as_system(
 def as_design(
     A: Any, y: Any, names: tuple[str, str] = ("A", "y")
 ) -> tuple[Design, Array]:
-    """A matrix, a sparse matrix or an operator as a design, and its measurements."""
+    """A matrix, a sparse matrix or an operator as a design, and its measurements.
+
+    A design and measurements that came from here pass unchanged, so that applications
+    convert their data once for many solves.
+    """
+    if isinstance(A, Design):
+        return A, y
     A = unwrapped(A)
     if is_operator(A):
         vector = as_array(names[1], y)

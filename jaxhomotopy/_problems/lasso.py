@@ -157,6 +157,8 @@ def lam_max(
     weights: ArrayLike | None = None,
     l2: ArrayLike | None = None,
     positive: bool = False,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     intercept: bool = False,
     sample_weight: ArrayLike | None = None,
     work_dtype: DTypeLike | None = None,
@@ -166,8 +168,9 @@ def lam_max(
 ) -> Float[Array, ""]:
     """The least `lam` at which the lasso with `lam * weights` has no penalised nonzero.
 
-    Columns of weight 0 are fitted first, and `l2` matters only to them. The other
-    arguments are those of [`lasso`][jaxhomotopy.lasso].
+    Columns of weight 0 are fitted first, and `l2` matters only to them. Where the
+    bounds exclude zero, the nearest bound stands for it. The other arguments are
+    those of [`lasso`][jaxhomotopy.lasso].
 
     Args:
         weights: One weight for each column. By default all are 1.
@@ -177,6 +180,8 @@ def lam_max(
         1 if weights is None else weights,
         l2=l2,
         positive=positive,
+        lower=lower,
+        upper=upper,
         intercept=intercept,
         sample_weight=sample_weight,
         work_dtype=work_dtype,
@@ -217,9 +222,12 @@ def _lasso(
 @partial(jax.jit, static_argnames="weighted")
 def _lam_max(posed: Posed, weighted: bool) -> tuple[Array, Status]:
     def largest(problem: Problem, limits: Limits) -> tuple[Array, Status]:
-        status, x = problem.validate(), jnp.zeros_like(problem.norms)
+        status, x = problem.validate(), finite(problem.penalty.origin)
+        unweighted = problem.penalty.with_weights(jnp.zeros_like(x))
         if weighted:
-            free = problem.with_weights(jnp.where(problem.weights == 0, x, jnp.inf))
+            free = problem.with_weights(
+                jnp.where(problem.weights == 0, unweighted.weights, jnp.inf)
+            )
             fit = differentiable_solve(free, limits, predictor=False)
             status = first_failure(
                 (status == Status.success, status), otherwise=fit.status
@@ -227,7 +235,7 @@ def _lam_max(posed: Posed, weighted: bool) -> tuple[Array, Status]:
             x = fit.x
         problem = finite(problem)
         correlation = problem.at(x).correlation
-        size = correlation if problem.penalty.positive else jnp.abs(correlation)
+        size = finite(unweighted.release(x, correlation).excess)
         lam = jnp.max(divide(size, problem.weights))
         lam += lax.stop_gradient(_rounded_up(lam, posed.y.dtype) - lam)
         lam = jnp.where(lam > 0, lam, 0)
