@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 from problems import compilations
+from real_data import RAW, raw_draws, raw_lams, trips
+from reference import optimum, shortfall
 from sklearn.datasets import load_diabetes, load_linnerud
 from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV
 from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut
@@ -129,6 +131,57 @@ def test_wide_sparse_data_stay_sparse(rng):
     assert ours.coef_.any() and len(pickle.dumps(ours)) < 60 * 3000 * 8 / 4
 
 
+def test_wide_sparse_data_with_unix_times(rng):
+    T, y = trips(rng)
+    T, y = T[:60], y[:60]
+    X = scipy.sparse.hstack([T, scipy.sparse.csr_array((60, 2997))], "csr")
+    ours = HomotopyLasso(0.01).fit(X[:30], y[:30]).partial_fit(X[30:], y[30:])
+    best = optimum(T, y, 0.6, intercept=True)
+    np.testing.assert_allclose(ours.coef_[:3], np.float64(best.x), rtol=1e-7)
+    assert ours.intercept_ == pytest.approx(float(best.intercept), rel=1e-6)
+
+
+@pytest.mark.parametrize("kind", RAW)
+def test_raw_tables_in_batches(kind):
+    for _, A, y in raw_draws(kind, np.float64, 2):
+        for lam in raw_lams(A, y):
+            model = HomotopyLasso(lam / len(y))
+            model.fit(A[:50], y[:50]).partial_fit(A[50:], y[50:])
+            fit = model.coef_, model.intercept_
+            assert shortfall(A, y, lam, *fit, intercept=True) < 1e-8
+
+
+def test_bounds():
+    box = {"lower": np.r_[0.5, np.full(9, -1)], "upper": 3.0}
+    for model in HomotopyLasso(0.0, **box), HomotopyLassoCV(alphas=5, **box):
+        model.fit(X, y, WEIGHT)
+        lam = getattr(model, "alpha_", 0) * WEIGHT.sum()
+        best = optimum(X, y, lam, intercept=True, sample_weight=WEIGHT, **box)
+        np.testing.assert_allclose(model.coef_, np.float64(best.x), rtol=1e-8)
+        assert model.intercept_ == pytest.approx(float(best.intercept), rel=1e-8)
+        assert model.coef_.max() == 3
+    above, below = (
+        HomotopyLasso(share * model.alphas_[0], **box).fit(X, y, WEIGHT).coef_
+        for share in (1.001, 0.999)
+    )
+    assert np.array_equal(above, np.eye(10)[0] / 2) and np.any(below != above)
+
+
+@pytest.mark.parametrize(
+    "model, scale, message",
+    [
+        (HomotopyLasso(), 1e160, "Rescale the columns of `X`"),
+        (HomotopyLassoCV(), 1e160, "Rescale the columns of `X`"),
+        (HomotopyLasso(capacity=2), 1, "raise `alpha` or `l1_ratio`"),
+        (HomotopyLassoCV(max_steps=1), 1, "`max_steps`, or raise the least `alpha`"),
+    ],
+)
+def test_failures_are_in_the_estimators_words(model, scale, message):
+    with pytest.raises(RuntimeError, match=message) as error:
+        model.fit(scale * X, y)
+    assert "`lam`" not in str(error.value) and "`A`" not in str(error.value)
+
+
 def test_a_grid_search_compiles_nothing_new():
     pipeline = make_pipeline(StandardScaler(), HomotopyLasso()).fit(X, y)
     grid = {"homotopylasso__alpha": [0.01, 1, 10]}
@@ -186,6 +239,9 @@ def test_leave_one_out_equals_refitting(cv):
             "`weights` must have one entry for each feature",
         ),
         (HomotopyLasso(weights=-np.ones(10)), "`weights` is negative"),
+        (HomotopyLasso(lower=1, upper=0), "`lower` is above `upper`"),
+        (HomotopyLasso(upper=[1, 2]), "`upper` must have one entry for each feature"),
+        (HomotopyLasso(capacity=0), "capacity == 0, must be >= 1"),
         (HomotopyLassoCV(l1_ratio=0), "List the values to try in `alphas`"),
         (HomotopyLassoCV(alphas=[]), "`alphas` must be a number, or a flat list"),
         (HomotopyLassoCV(cv="all"), 'only name for `cv` is "loo"'),

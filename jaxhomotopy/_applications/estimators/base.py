@@ -1,6 +1,6 @@
 """What the estimators share: scikit-learn's protocol, and the checks on their input."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .samples import Batch, Samples
-from .system import Fit, Options, System
+from ..bounds import check_bounds
+from .samples import Samples
+from .system import Fit, System
 
 _FLOATS: Any = [np.float64, np.float32]
 
@@ -19,6 +20,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     fit_intercept: bool
     positive: bool
+    lower: Any
+    upper: Any
     weights: Any
     capacity: int | None
     max_steps: int | None
@@ -34,29 +37,50 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _batch(
+    def _checked(
         self, X: Any, y: Any, sample_weight: Any, reset: bool = True
-    ) -> tuple[Batch, np.dtype]:
+    ) -> tuple[Samples, np.dtype]:
         """The checked samples, and the dtype in which to report their fit."""
         options = {"accept_sparse": "csr", "multi_output": True, "y_numeric": True}
         X, y = validate_data(self, X, y, reset=reset, dtype=_FLOATS, **options)
         Y = check_array(y, dtype=_FLOATS[0], ensure_2d=False, input_name="y")
-        weight = _one_for_each("sample_weight", sample_weight, "sample", len(Y))
-        if np.isinf(weight).any():
-            raise ValueError("`sample_weight` holds inf. Pass finite weights.")
-        return Batch(X, Y.reshape(len(Y), -1), weight), X.dtype
+        weight = _weights("sample_weight", sample_weight, "sample", len(Y))
+        if np.isinf(weight.sum()):
+            raise ValueError(
+                "`sample_weight` holds inf, or sums to it. Pass finite weights."
+            )
+        return Samples(X, Y.reshape(len(Y), -1), weight), X.dtype
 
     def _system(self, samples: Samples, like: System | None = None) -> System:
-        if samples.total == 0:
+        if not samples.weight.size:
             raise ValueError(
                 "`sample_weight` is zero for every training sample. Give at least one "
                 "of them, in each fold, a positive weight."
             )
         for name in ("fit_intercept", "positive"):
             check_scalar(getattr(self, name), name, (bool, np.bool_))
-        options = Options(bool(self.positive), self.capacity, self.max_steps)
-        weights = _one_for_each("weights", self.weights, "feature", samples.n)
-        return System.of(samples, self.fit_intercept, options, weights, like)
+        for name, least in ("capacity", 1), ("max_steps", 0):
+            if getattr(self, name) is not None:
+                check_scalar(getattr(self, name), name, Integral, min_val=least)
+        n = samples.X.shape[1]
+        return System.of(
+            samples,
+            _weights("weights", self.weights, "feature", n),
+            like,
+            intercept=self.fit_intercept,
+            positive=self.positive,
+            capacity=self.capacity,
+            max_steps=self.max_steps,
+            **self._bounds(n),
+        )
+
+    def _bounds(self, n: int) -> dict[str, np.ndarray | None]:
+        bounds = {
+            name: None if value is None else _one_for_each(name, value, "feature", n)
+            for name, value in (("lower", self.lower), ("upper", self.upper))
+        }
+        check_bounds(bounds["lower"], bounds["upper"], self.positive)
+        return bounds
 
     def _report(self, fit: Fit, dtype: np.dtype) -> None:
         coef, intercept = fit.coef.astype(dtype), fit.intercept.astype(dtype)
@@ -76,14 +100,19 @@ def number(name: str, value: Any, most: float = np.inf) -> float:
 
 
 def _one_for_each(name: str, value: Any, item: str, size: int) -> np.ndarray:
-    weights = np.asarray(1 if value is None else value, float)
-    if weights.shape not in ((), (size,)):
+    values = np.asarray(value, float)
+    if values.shape not in ((), (size,)):
         raise ValueError(
             f"`{name}` must have one entry for each {item}, shape ({size},), but its "
-            f"shape is {weights.shape}."
+            f"shape is {values.shape}."
         )
+    return np.broadcast_to(values, size)
+
+
+def _weights(name: str, value: Any, item: str, size: int) -> np.ndarray:
+    weights = _one_for_each(name, 1 if value is None else value, item, size)
     if not (weights >= 0).all():
         raise ValueError(
             f"`{name}` is negative or NaN. Pass values that are at least 0."
         )
-    return np.broadcast_to(weights, size)
+    return weights

@@ -10,7 +10,7 @@ from sklearn.model_selection import LeaveOneOut, check_cv
 from sklearn.utils import check_scalar
 
 from .base import Regressor, number
-from .samples import Batch, Samples, no_samples
+from .samples import Samples
 from .system import Fit, System
 
 
@@ -44,7 +44,7 @@ class HomotopyLassoCV(Regressor):
         from jaxhomotopy.sklearn import HomotopyLassoCV
 
         model = HomotopyLassoCV().fit(*load_diabetes(return_X_y=True))
-        print(model.alpha_)
+        print(f"{model.alpha_:.4f}")  # 0.0038
         ```
     """
 
@@ -57,6 +57,8 @@ class HomotopyLassoCV(Regressor):
         cv: Any = None,
         fit_intercept: bool = True,
         positive: bool = False,
+        lower: Any = None,
+        upper: Any = None,
         weights: Any = None,
         capacity: int | None = None,
         max_steps: int | None = None,
@@ -67,6 +69,8 @@ class HomotopyLassoCV(Regressor):
         self.cv = cv
         self.fit_intercept = fit_intercept
         self.positive = positive
+        self.lower = lower
+        self.upper = upper
         self.weights = weights
         self.capacity = capacity
         self.max_steps = max_steps
@@ -83,10 +87,10 @@ class HomotopyLassoCV(Regressor):
                 fold's error.
             groups: The samples' groups, for a splitter such as `GroupKFold`.
         """
-        batch, dtype = self._batch(X, y, sample_weight)
+        batch, dtype = self._checked(X, y, sample_weight)
         ratios = _candidates("l1_ratio", self.l1_ratio, most=1)
         with jax.enable_x64(True):
-            whole = self._system(no_samples(batch).add(batch))
+            whole = self._system(batch.none().add(batch))
             grids = self._grids(whole, ratios)
             errors = [
                 self._errors(self._system(train, like=whole), test, grids, ratios)
@@ -131,9 +135,9 @@ class HomotopyLassoCV(Regressor):
             whole.largest_alpha() / ratios, np.geomspace(1, self.eps, count)
         )
 
-    def _folds(self, batch: Batch, groups: Any) -> Iterator[tuple[Samples, Batch]]:
+    def _folds(self, batch: Samples, groups: Any) -> Iterator[tuple[Samples, Samples]]:
         """Each fold's training samples and held-out samples."""
-        nothing = no_samples(batch)
+        nothing = batch.none()
         if isinstance(self.cv, str) and self.cv != "loo":
             raise ValueError(f'The only name for `cv` is "loo", but it is {self.cv!r}.')
         if isinstance(self.cv, str | LeaveOneOut):
@@ -147,21 +151,23 @@ class HomotopyLassoCV(Regressor):
 
     @staticmethod
     def _errors(
-        train: System, test: Batch, grids: np.ndarray, ratios: np.ndarray
+        train: System, test: Samples, grids: np.ndarray, ratios: np.ndarray
     ) -> np.ndarray:
         """One fold's held-out error at each point of the grids."""
         errors = np.full(grids.shape, np.nan)
-        if test.sample_weight.any():
+        if test.weight.any():
             for row, (alphas, ratio) in enumerate(zip(grids, ratios, strict=True)):
                 coef, intercept, _ = train.sweep(alphas, ratio)
                 fitted = test.X @ coef.reshape(-1, coef.shape[-1]).T
                 residual = fitted.reshape(-1, *intercept.shape) + intercept
                 squares = np.mean((residual - test.Y[:, None]) ** 2, axis=-1)
-                errors[row] = np.average(squares, axis=0, weights=test.sample_weight)
+                errors[row] = np.average(squares, axis=0, weights=test.weight)
         return errors
 
 
-def _leave_each_out(others: Samples, batch: Batch) -> Iterator[tuple[Samples, Batch]]:
+def _leave_each_out(
+    others: Samples, batch: Samples
+) -> Iterator[tuple[Samples, Samples]]:
     """For each sample of `batch`: `others` with the rest of the batch, and that sample.
 
     Halving adds each sample log₂ m times in all. It never subtracts one, which would

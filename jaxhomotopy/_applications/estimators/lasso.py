@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .base import Regressor, number
-from .samples import Samples, no_samples
+from .samples import Samples
 
 
 class HomotopyLasso(Regressor):
@@ -24,6 +24,8 @@ class HomotopyLasso(Regressor):
         l1_ratio: The ℓ1 term's share of the penalty. 1 gives the lasso.
         fit_intercept: Whether to fit an unpenalised intercept.
         positive: Whether to require coefficients of at least 0.
+        lower: A lower bound on the coefficients: a scalar, or one for each feature.
+        upper: An upper bound, likewise. Neither applies to the intercept.
         weights: One weight for each feature's ℓ1 term. 0 removes the term, and inf
             excludes the feature.
         warm_start: Whether `fit` starts from the last coefficients. It changes the
@@ -52,6 +54,8 @@ class HomotopyLasso(Regressor):
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         positive: bool = False,
+        lower: Any = None,
+        upper: Any = None,
         weights: Any = None,
         warm_start: bool = False,
         capacity: int | None = None,
@@ -61,6 +65,8 @@ class HomotopyLasso(Regressor):
         self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.positive = positive
+        self.lower = lower
+        self.upper = upper
         self.weights = weights
         self.warm_start = warm_start
         self.capacity = capacity
@@ -74,14 +80,14 @@ class HomotopyLasso(Regressor):
             y: One target, or one column for each.
             sample_weight: One weight for each sample. 2 counts a sample twice.
         """
-        batch, dtype = self._batch(X, y, sample_weight)
-        return self._fit(no_samples(batch).add(batch), dtype, self.warm_start)
+        batch, dtype = self._checked(X, y, sample_weight)
+        return self._fit(batch.none().add(batch), dtype, self.warm_start)
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add samples. The result is that of `fit` on all the samples seen so far."""
         if not hasattr(self, "_samples"):
             return self.fit(X, y, sample_weight)
-        batch, dtype = self._batch(X, y, sample_weight, reset=False)
+        batch, dtype = self._checked(X, y, sample_weight, reset=False)
         targets = np.size(self.intercept_)
         if batch.Y.shape[1] != targets:
             raise ValueError(
@@ -96,7 +102,7 @@ class HomotopyLasso(Regressor):
         last = np.atleast_2d(getattr(self, "coef_", []))
         with jax.enable_x64(True):
             system = self._system(samples)
-            warm = warm and last.shape == (len(system.targets), samples.n)
+            warm = warm and last.shape == (len(system.targets), samples.X.shape[1])
             fit = system.fit(alpha, l1_ratio, last if warm else None)
         self._samples = samples
         self._report(fit, dtype)

@@ -1,118 +1,75 @@
-"""What an estimator keeps of its samples: enough to fit them exactly, and to add more."""
+"""Weighted samples, and how many of them are replaced by a few with the same fits."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-# Sparse data with more features stay sparse. With fewer, the dense factor is small.
+# Sparse data with more features stay sparse. With fewer, their dense stand-ins are small.
 _MOST_DENSE_FEATURES = 2048
 # Dense copies are made of this many rows at a time.
 _BLOCK = 8192
-# The intercept's column is this long, so that the ridge term on its coefficient is far
-# below round-off. The solver's tolerances do not depend on the length of a column.
-_INTERCEPT_SCALE = 2.0**40
 
 
-class Batch(NamedTuple):
-    """Samples as they were given. `X` is an array or a CSR matrix."""
+class Samples(NamedTuple):
+    """Rows of `X`, an array or a CSR matrix, with their targets and weights.
+
+    Stand-ins for many samples are measured from one of them, the `origin`. So a column
+    such as a date keeps all its digits, and a constant column stays constant.
+    """
 
     X: Any
     Y: Float[np.ndarray, "samples targets"]
-    sample_weight: Float[np.ndarray, " samples"]
+    weight: Float[np.ndarray, " samples"]
+    origin: Float[np.ndarray, " n+targets"] | None = None
 
-    def take(self, rows: Any) -> "Batch":
+    def take(self, rows: Any) -> "Samples":
         """Some of the samples."""
-        return Batch(self.X[rows], self.Y[rows], self.sample_weight[rows])
+        return Samples(self.X[rows], self.Y[rows], self.weight[rows], self.origin)
 
+    def none(self) -> "Samples":
+        """An empty collection, to which samples like these can be added."""
+        empty = self.take(np.arange(0))
+        if scipy.sparse.issparse(self.X) and self.X.shape[1] > _MOST_DENSE_FEATURES:
+            return empty
+        return empty._replace(X=np.zeros(empty.X.shape))
 
-class DenseSamples(NamedTuple):
-    """The weighted means of `[X Y]`, and at most n rows that stand for the rest.
-
-    The columns of `factor` have the same inner products with those of `X` as the
-    centred, weighted data do. Unlike a Gram matrix it does not square the condition
-    number, and it is no larger than the data when they are wide.
-    """
-
-    n: int
-    total: float  # of the sample weights
-    mean: Float[np.ndarray, " n+targets"]
-    factor: Float[np.ndarray, "rows n+targets"]
-
-    def add(self, batch: Batch) -> Self:
-        """These samples and those of `batch`."""
-        counted = np.flatnonzero(batch.sample_weight)
+    def add(self, new: "Samples") -> "Samples":
+        """These samples and the `new` ones. Dense ones never take more than n + 2 rows."""
+        counted, n = np.flatnonzero(new.weight), self.X.shape[1]
+        if scipy.sparse.issparse(self.X):
+            X, Y, weight, _ = new.take(counted)
+            X = scipy.sparse.vstack([self.X, scipy.sparse.csr_array(X)], "csr")
+            return Samples(X, np.r_[self.Y, Y], np.r_[self.weight, weight])
         for start in range(0, counted.size, _BLOCK):
-            X, Y, weight = batch.take(counted[start : start + _BLOCK])
-            X = X.toarray() if scipy.sparse.issparse(X) else X
-            self = self._merged(np.hstack([X, Y]), weight)
+            X, Y, weight, _ = new.take(counted[start : start + _BLOCK])
+            rows = np.hstack([X.toarray() if scipy.sparse.issparse(X) else X, Y])
+            origin, weight = self.origin, np.r_[self.weight, weight]
+            rows -= 0 if origin is None else origin
+            rows = np.vstack([np.hstack([self.X, self.Y]), rows])
+            if len(rows) > n + 2:
+                if origin is None:
+                    origin = rows[weight.argmax()].copy()
+                    rows -= origin
+                rows, weight = _stand_ins(rows, weight, n)
+            self = Samples(rows[:, :n], rows[:, n:], weight, origin)
         return self
 
-    def _merged(self, rows: np.ndarray, weight: np.ndarray) -> Self:
-        mean, added = _mean(rows, weight), weight.sum()
-        share, shift = added / (self.total + added), mean - self.mean
-        # The scatter of a union is that of its parts, plus that of their two means.
-        between = np.sqrt(self.total * share) * shift
-        within = np.sqrt(weight)[:, None] * (rows - mean)
-        factor = np.vstack([self.factor, within, between])
-        factor = factor[factor.any(axis=1)]
-        if len(factor) > self.n:
-            factor = np.linalg.qr(factor, mode="r")[: self.n]
-        mean = self.mean + share * shift
-        return self._replace(total=self.total + added, mean=mean, factor=factor)
 
-    def least_squares(self, fit_intercept: bool) -> tuple[Any, np.ndarray]:
-        """`A` and `Y` whose squared residual is the samples', up to a constant."""
-        rows = self.factor
-        if not fit_intercept:
-            rows = np.vstack([rows, np.sqrt(self.total) * self.mean])
-        return rows[:, : self.n], rows[:, self.n :]
+def _stand_ins(
+    rows: np.ndarray, weight: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """n + 2 rows and their weights, on which every linear model has the same squared error.
 
-
-class SparseSamples(NamedTuple):
-    """Sparse samples with many features, kept as they are: centring would fill them."""
-
-    n: int
-    total: float
-    mean: Float[np.ndarray, " n+targets"]
-    batch: Batch
-
-    def add(self, batch: Batch) -> Self:
-        """These samples and those of `batch`."""
-        batch = batch.take(np.flatnonzero(batch.sample_weight))
-        if not batch.sample_weight.size:
-            return self
-        X = scipy.sparse.vstack([self.batch.X, scipy.sparse.csr_array(batch.X)], "csr")
-        Y = np.vstack([self.batch.Y, batch.Y])
-        weight = np.concatenate([self.batch.sample_weight, batch.sample_weight])
-        mean = np.concatenate([X.T @ weight / weight.sum(), _mean(Y, weight)])
-        return self._replace(total=weight.sum(), mean=mean, batch=Batch(X, Y, weight))
-
-    def least_squares(self, fit_intercept: bool) -> tuple[Any, np.ndarray]:
-        """`A` and `Y`. Columns of `A` beyond the n-th are to be left unpenalised."""
-        X, Y, weight = self.batch
-        root = np.sqrt(weight)[:, None]
-        A = scipy.sparse.coo_array(X.multiply(root))
-        if not fit_intercept:
-            return A, root * Y
-        # With both signs, the intercept is free even if the coefficients are positive.
-        intercept = scipy.sparse.coo_array(root * [_INTERCEPT_SCALE, -_INTERCEPT_SCALE])
-        return scipy.sparse.hstack([A, intercept]), root * (Y - self.mean[self.n :])
-
-
-Samples = DenseSamples | SparseSamples
-
-
-def no_samples(like: Batch) -> Samples:
-    """An empty collection, of the kind that suits such a batch."""
-    n = like.X.shape[1]
-    mean = np.zeros(n + like.Y.shape[1])
-    if scipy.sparse.issparse(like.X) and n > _MOST_DENSE_FEATURES:
-        return SparseSamples(n, 0.0, mean, like.take(np.arange(0)))
-    return DenseSamples(n, 0.0, mean, np.zeros((0, mean.size)))
-
-
-def _mean(rows: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    # Measured from the first row, a constant column has exactly its value as its mean.
-    return rows[0] + weight @ (rows - rows[0]) / weight.sum()
+    An orthogonal map of the weighted rows of `[1 X Y]` changes no error. QR leaves n + 1
+    rows and each target's residual, of which only the norm counts. A reflection then makes
+    the first column constant again. Unlike a Gram matrix, this squares no condition number.
+    """
+    R = np.linalg.qr(
+        np.sqrt(weight)[:, None] * np.c_[np.ones(len(rows)), rows], mode="r"
+    )
+    R = np.vstack([R[: n + 1], np.hypot.reduce(R[n + 1 :], initial=0)])
+    normal = np.full(n + 2, (n + 2) ** -0.5) + (np.arange(n + 2) == 0)
+    R -= np.outer(normal, normal @ R / normal[0])
+    return R[:, 1:] / R[-1, 0], np.full(n + 2, weight.sum() / (n + 2))

@@ -1,32 +1,24 @@
-"""From scikit-learn's objective to the solver's, in shapes that rarely recompile.
+"""Samples as the solver's problems, in shapes that rarely recompile.
 
-With `W` the sum of the sample weights, `lam = W·alpha·l1_ratio·weights` and
-`l2 = W·alpha·(1 - l1_ratio)`. Everything here must run under `jax.enable_x64`.
+The sample weights are scaled to sum to 1, so `lam = alpha·l1_ratio·weights` and
+`l2 = alpha·(1 - l1_ratio)`. Everything here must run under `jax.enable_x64`.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import lax
-from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..._engine.penalty import weighted
+from ..._problems.inputs import as_design
 from ..._problems.lasso import lam_max, lasso
-from ..._status import raise_on_failure
+from ..._problems.posed import pose
+from ..._problems.solution import Solution
+from ..._problems.sweep import sweep
+from ..._problems.tables import Design, with_entries
+from .advice import check
 from .samples import Samples
-
-
-class Options(NamedTuple):
-    """The keywords of `lasso` that choose a compiled program."""
-
-    positive: bool
-    capacity: int | None
-    max_steps: int | None
 
 
 class Fit(NamedTuple):
@@ -38,107 +30,92 @@ class Fit(NamedTuple):
 
 
 class System(NamedTuple):
-    """The lasso problems of some samples, padded with inert zeros."""
+    """One lasso for each target, padded with columns of zeros and rows of weight 0."""
 
-    samples: Samples
-    fit_intercept: bool
-    options: Options
-    A: Any
+    design: Design
     targets: Float[np.ndarray, "targets rows"]
     weights: Float[np.ndarray, " columns"]
+    keywords: dict[str, Any]  # of `lasso`
+    origin: Float[np.ndarray, " n+targets"]
+    entries: int  # that a sparse design has room for
 
     @classmethod
     def of(
         cls,
         samples: Samples,
-        fit_intercept: bool,
-        options: Options,
-        weights: Float[np.ndarray, " n"],
-        like: "System | None" = None,
+        weights: np.ndarray,
+        like: "System | None",
+        **keywords: Any,
     ) -> "System":
         """Pad to a common size, and to at least the size of `like`."""
-        A, Y = samples.least_squares(fit_intercept)
-        rows = max(_bucket(A.shape[0]), like.A.shape[0] if like else 0)
-        columns = _bucket(A.shape[1])
-        weights = np.pad(weights, (0, A.shape[1] - samples.n))
-        weights = np.pad(weights, (0, columns - A.shape[1]), constant_values=1)
-        if scipy.sparse.issparse(A):
-            A = A.tocoo()
-            spare = max(_bucket(A.nnz), like.A.nse if like else 0) - A.nnz
-            index = np.pad(np.stack([A.row, A.col], 1), ((0, spare), (0, 0)))
-            entries = jnp.asarray(np.pad(A.data, (0, spare))), jnp.asarray(index, "i4")
-            A = BCOO(entries, shape=(rows, columns))
+        (X, Y, weight, origin), (m, n) = samples, samples.X.shape
+        if origin is not None and not keywords["intercept"]:
+            X, Y = X + origin[:n], Y + origin[n:]
+        if origin is None or not keywords["intercept"]:
+            origin = np.zeros(n + Y.shape[1])
+        rows, columns = max(_bucket(m), like.design.shape[0] if like else 0), _bucket(n)
+        if scipy.sparse.issparse(X):
+            # Padding repeats a row, since only a column with no gap is centred exactly.
+            X = X[np.r_[:m, np.full(rows - m, np.diff(X.indptr).argmin())]]
+            X.resize(rows, columns)
+            entries = max(_bucket(X.nnz), like.entries if like else 0)
+            design = with_entries(as_design(X, np.zeros(rows))[0], entries)
         else:
-            padding = (0, rows - A.shape[0]), (0, columns - A.shape[1])
-            A = jax.device_put(np.pad(A, padding))
-        targets = np.pad(Y.T, ((0, 0), (0, rows - len(Y))))
-        return cls(samples, fit_intercept, options, A, targets, weights)
+            rows, entries = min(rows, columns + 2), 0
+            X = jax.device_put(np.pad(X, ((0, rows - m), (0, columns - n))))
+            design = as_design(X, np.zeros(rows))[0]
+        for name in ("lower", "upper"):
+            if keywords[name] is not None:
+                keywords[name] = np.pad(keywords[name], (0, columns - n))
+        keywords["sample_weight"] = np.pad(weight / weight.sum(), (0, rows - m))
+        weights = np.pad(weights, (0, columns - n), constant_values=1)
+        targets = np.pad(Y.T, ((0, 0), (0, rows - m)))
+        return cls(design, targets, weights, keywords, origin, entries)
 
     def largest_alpha(self) -> float:
         """The least `alpha` at which the lasso fits no target with a penalised feature."""
         weights = None if (self.weights == 1).all() else self.weights
-        largest = partial(lam_max, self.A, weights=weights, **self.options._asdict())
-        return max(float(largest(y)) for y in self.targets) / self.samples.total
+        found = [
+            lam_max(self.design, y, weights=weights, throw=False, **self.keywords)
+            for y in self.targets
+        ]
+        if np.isnan(found).any():
+            self.fit(np.inf, 1, None)  # the same fit, which raises with the cause
+        return float(np.max(found))
 
     def fit(self, alpha: float, l1_ratio: float, init: np.ndarray | None) -> Fit:
         """The model at one `alpha`, starting from the coefficients `init` if given."""
-        lam, l2 = self._penalties(alpha, l1_ratio)
-        lam, l2 = (
-            weighted(lam, jnp.asarray(self.weights)),
-            l2,
-        )
-        solve = partial(lasso, self.A, lam=lam, l2=l2, **self.options._asdict())
+        with np.errstate(invalid="ignore"):  # weights of 0 and inf stay so
+            lam = alpha * l1_ratio * self.weights
+        lam = np.where(np.isnan(lam), self.weights, lam)
+        l2 = None if l1_ratio == 1 else alpha * (1 - l1_ratio)
         starts: Any = [None] * len(self.targets)
         if init is not None:
-            starts = np.pad(init, ((0, 0), (0, self.weights.size - self.samples.n)))
+            starts = np.pad(init, ((0, 0), (0, lam.size - init.shape[1])))
         solutions = [
-            solve(y=y, init=start)
+            lasso(self.design, y, lam, l2=l2, init=start, throw=False, **self.keywords)
             for y, start in zip(self.targets, starts, strict=True)
         ]
-        return self._unpadded([(solution.x, solution.steps) for solution in solutions])
+        return self._fitted(solutions, alpha)
 
     def sweep(self, alphas: Float[np.ndarray, " alphas"], l1_ratio: float) -> Fit:
         """The model at each of some falling `alphas`."""
-        lams, l2s = self._penalties(alphas, l1_ratio)
-        results = []
-        for y in self.targets:
-            *result, status = _sweep(self.A, y, self.weights, lams, l2s, self.options)
-            results.append(raise_on_failure(result, status, True))
-        return self._unpadded(results)
-
-    def _penalties(self, alpha: Any, l1_ratio: float) -> tuple[Any, Any]:
-        strength = self.samples.total * np.asarray(alpha, float)
-        return strength * l1_ratio, None if l1_ratio == 1 else strength * (1 - l1_ratio)
-
-    def _unpadded(self, results: list) -> Fit:
-        n, mean = self.samples.n, self.samples.mean
-        xs, steps = zip(*results, strict=True)
-        coef = np.stack(xs, axis=-2)[..., :n]
-        intercept = mean[n:] - coef @ mean[:n]
-        intercept = intercept if self.fit_intercept else np.zeros_like(intercept)
-        return Fit(coef, intercept, np.stack(steps, axis=-1))
-
-
-@partial(jax.jit, static_argnames="options")
-def _sweep(
-    A: Any, y: Array, weights: Array, lams: Array, l2s: Array | None, options: Options
-) -> tuple[Array, Array, Any]:
-    # The ridge term moves with `alpha`, so an elastic net's path is not piecewise
-    # linear. Each solve starts from the last, which for the lasso walks its path.
-    def step(x: Array, penalties: tuple) -> tuple[Array, tuple]:
-        lam, l2 = penalties
-        solution = lasso(
-            A,
-            y,
-            weighted(lam, weights),
-            l2=l2,
-            init=x,
-            throw=False,
-            **options._asdict(),
+        l2, l2s = (None, None) if l1_ratio == 1 else (0, alphas * (1 - l1_ratio))
+        posed = (
+            pose(self.design, y, self.weights, l2=l2, **self.keywords)
+            for y in self.targets
         )
-        return solution.x, (solution.x, solution.steps, solution.status)
+        return self._fitted([sweep(p, alphas * l1_ratio, l2s) for p in posed], alphas)
 
-    return lax.scan(step, jnp.zeros_like(weights), (lams, l2s))[1]
+    def _fitted(self, solutions: list[Solution], alphas: Any) -> Fit:
+        for solution in solutions:
+            check(solution.status, alphas)
+        n = self.origin.size - len(self.targets)
+        coef = np.stack([s.x for s in solutions], axis=-2)[..., :n]
+        intercept = self.origin[n:] - coef @ self.origin[:n]
+        if self.keywords["intercept"]:
+            intercept += np.stack([s.intercept for s in solutions], axis=-1)
+        return Fit(coef, intercept, np.stack([s.steps for s in solutions], axis=-1))
 
 
 def _bucket(size: int) -> int:

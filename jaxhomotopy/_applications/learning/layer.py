@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from ..._problems.inputs import as_array, as_scalar
 from ..._problems.lasso import lasso
 from ..._problems.solution import Solution
-from ..._status import Status, require
+from ..._status import require
+from ..bounds import check_bounds
 from .options import Options
 
 # Weights stay within this logarithm, so they and their gradients are finite and
@@ -37,7 +38,7 @@ class Layer(eqx.Module):
         if not 0 <= self._l2 < float("inf"):
             raise ValueError(f"`l2` must be finite and at least 0, but it is {l2}.")
         self._lower, self._upper = _fixed("lower", lower, n), _fixed("upper", upper, n)
-        _check_bounds(self._lower, self._upper, options.positive)
+        check_bounds(self._lower, self._upper, options.positive)
         self._options = options
 
     def _lasso(self, A: Any, y: Any, lam: Array, init: Any) -> Solution:
@@ -62,18 +63,6 @@ def _fixed(name: str, bound: Any, n: int | None) -> Bound:
         )
     values = np.asarray(bound, float)
     return tuple(values.tolist()) if values.ndim else float(values)
-
-
-def _check_bounds(lower: Bound, upper: Bound, positive: bool) -> None:
-    low = np.maximum(-np.inf if lower is None else lower, 0 if positive else -np.inf)
-    high = np.asarray(np.inf if upper is None else upper)
-    if low.ndim and high.ndim and low.size != high.size:
-        raise ValueError(
-            f"`lower` has {low.size} entries, but `upper` has {high.size}. Give both one "
-            "for each coefficient."
-        )
-    if not np.all((low <= high) & (low < np.inf) & (high > -np.inf)):
-        raise ValueError(Status[Status.invalid_bounds])
 
 
 def log_weights(lam: Array) -> Array:
