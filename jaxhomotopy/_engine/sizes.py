@@ -63,6 +63,19 @@ WINDOW_VIOLATORS = 2
 # through a support too large for them.
 WINDOW_ROUNDS = 8
 
+# A vertex that fails its certificate is factored and solved again, this often in all:
+# three times from where it is, and three times from an empty basis.
+SIMPLEX_ATTEMPTS = 6
+# Reweighted least squares starts a cold decoding. Each round costs a few dozen pivots,
+# and takes residuals for zero below a threshold that falls by this factor.
+IRLS_ROUNDS, IRLS_DECAY = 12, 0.6
+# There a residual counts as at most this many of the last round's mean, which few but
+# gross errors exceed. The ridge lets float32 factor the Hessian of dependent columns.
+IRLS_GROWTH, IRLS_RIDGE = 8, 1e-5
+# Up to this many rows, robust decoding lets every row be in error by default. Beyond,
+# half of them may be: the active set stores a vector of length m for each.
+ALL_ROWS_IN_ERROR = 1024
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -156,6 +169,11 @@ def _blocks(rank: int, capacity: int) -> tuple[int, ...]:
 def smallest(sizes: tuple[int, ...], needed: Int[Array, ""]) -> Int[Array, ""]:
     """The position of the first size that holds `needed`, or else of the last."""
     return sum(((needed > size).astype(jnp.int32) for size in sizes[:-1]), 0 * needed)
+
+
+def updates_per_inverse(capacity: int) -> int:
+    """The pivots between inversions of a simplex basis, which then cost less than they."""
+    return 2 * capacity + 64
 
 
 def chunk_size(shape: tuple[int, int], slots: int) -> int:

@@ -6,21 +6,19 @@ pivot that grows the block, shrinks it, or replaces a row or a column is one and
 same rank-one update.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import dot, gather, positions, reduce, scatter
+from ..._jax.arrays import dot, gather, pack, positions, reduce, scatter
 from ..._jax.control import cond, repeat
+from .lu import LU
 from .program import Pairs, Program
 
-# Iterative refinement wins back the digits that an explicit inverse loses.
-_VERTEX_SWEEPS = 3
 
-
-class Basis(NamedTuple):
+class SimplexBasis(NamedTuple):
     """`rows` and `columns` give each slot's occupant; `m` and `n` stand for none."""
 
     signs: Float[Array, " pairs"]
@@ -29,10 +27,18 @@ class Basis(NamedTuple):
     inverse: Float[Array, "k k"]  # from the rows' slots to the columns'
 
     @classmethod
-    def unfactored(cls, signs: Float[Array, " pairs"], capacity: int) -> "Basis":
+    def unfactored(cls, signs: Float[Array, " pairs"], capacity: int) -> "SimplexBasis":
         """Signs that have yet to go through `factorize`."""
         slots = jnp.zeros(capacity, jnp.int32)
         return cls(signs, slots, slots, jnp.zeros((capacity, capacity), signs.dtype))
+
+    def solve(self, by_row: Float[Array, " m"], n: int) -> Float[Array, " n"]:
+        """`B⁻¹` of the block's rows of a vector, spread over its columns."""
+        return scatter(dot(self.inverse, gather(by_row, self.rows)), self.columns, n)
+
+    def solve_transposed(self, by_column: Float[Array, " n"], m: int) -> Array:
+        """`B⁻ᵀ` of the block's columns of a vector, spread over its rows."""
+        return scatter(dot(gather(by_column, self.columns), self.inverse), self.rows, m)
 
     def vertex(self, program: Program) -> Pairs:
         """The point at which every pinned value is met."""
@@ -41,7 +47,7 @@ class Basis(NamedTuple):
             jnp.pad(program.b, (n, 0)),
             jnp.concatenate([program.correlate(pinned.dual[n:]), pinned.dual[n:]]),
         )
-        return self.refined(program, start, _VERTEX_SWEEPS)
+        return self.refined(program, start, program.tol.vertex_sweeps)
 
     def refined(self, program: Program, point: Pairs, sweeps: int) -> Pairs:
         """Bring a point closer to the vertex."""
@@ -50,7 +56,7 @@ class Basis(NamedTuple):
         v = jnp.where(program.free_primal(self.signs), pinned.dual, point.dual)[n:]
         return Pairs(
             self._primal(
-                program, x, point.primal[n:], program.b, pinned.primal, sweeps
+                program.residual, x, point.primal[n:], pinned.primal[n:], sweeps
             ),
             self._dual(program, point.dual[:n], v, pinned.dual, sweeps),
         )
@@ -68,7 +74,9 @@ class Basis(NamedTuple):
 
         def column() -> Array:
             r = jnp.where(pair < n, -program.column(pair), 0)
-            return self._primal(program, unit[:n], r, 0, unit, sweeps)
+            return self._primal(
+                lambda x: -program.apply(x), unit[:n], r, unit[n:], sweeps
+            )
 
         def row() -> Array:
             g = jnp.where(pair < n, 0, program.row(pair - n))
@@ -77,19 +85,12 @@ class Basis(NamedTuple):
         return cond(primal, column, row)
 
     def _primal(
-        self,
-        program: Program,
-        x: Array,
-        r: Array,
-        b: Array | int,
-        pinned: Array,
-        sweeps: int,
+        self, residual: Callable, x: Array, r: Array, pinned: Array, sweeps: int
     ) -> Array:
         def sweep(_: Array, values: tuple) -> tuple:
             x, r = values
-            step = dot(self.inverse, gather(r - pinned[program.n :], self.rows))
-            x += scatter(step, self.columns, x.size)
-            return x, b - program.apply(x)
+            x += self.solve(r - pinned, x.size)
+            return x, residual(x)
 
         return jnp.concatenate(repeat(sweeps, sweep, (x, r)))
 
@@ -98,8 +99,7 @@ class Basis(NamedTuple):
     ) -> Array:
         def sweep(_: Array, values: tuple) -> tuple:
             g, v = values
-            step = dot(gather(pinned[: program.n] - g, self.columns), self.inverse)
-            v += scatter(step, self.rows, v.size)
+            v += self.solve_transposed(pinned[: program.n] - g, v.size)
             return program.correlate(v), v
 
         return jnp.concatenate(repeat(sweeps, sweep, (g, v)))
@@ -111,7 +111,7 @@ class Basis(NamedTuple):
         held: Int[Array, ""],
         lines: Pairs,
         weight: Float[Array, ""],
-    ) -> tuple["Basis", Bool[Array, ""]]:
+    ) -> tuple["SimplexBasis", Bool[Array, ""]]:
         """Free the primal value of one pair and hold that of another; `signs` stays.
 
         `lines` are the primal line of `freed` and the dual line of `held`, and `weight`
@@ -132,19 +132,13 @@ class Basis(NamedTuple):
         left = gather(lines.primal[:n], columns) * jnp.where(fits, weight, 0)
         right = gather(lines.dual[n:], rows)
         inverse = jnp.where(kept, self.inverse, 0) - left[:, None] * right[None, :]
-        return Basis(self.signs, rows, columns, inverse), fits
+        return SimplexBasis(self.signs, rows, columns, inverse), fits
 
 
 def members(program: Program, signs: Array, capacity: int) -> tuple[Array, Array]:
     """The rows and the columns that `signs` selects, packed into slots."""
     n, free = program.n, program.free_primal(signs)
-
-    def packed(mask: Array) -> Array:
-        # Only float32 has a fast `top_k` on CPUs.
-        top, index = lax.top_k(mask.astype(jnp.float32), capacity)
-        return jnp.where(top > 0, index, mask.size)
-
-    return packed(~free[n:]), packed(free[:n])
+    return pack(~free[n:], capacity), pack(free[:n], capacity)
 
 
 def square(program: Program, rows: Array, columns: Array) -> Float[Array, "k k"]:
@@ -159,7 +153,7 @@ def square(program: Program, rows: Array, columns: Array) -> Float[Array, "k k"]
 
 def factorize(
     program: Program, signs: Array, capacity: int, threshold: float | Array
-) -> tuple[Basis, Bool[Array, ""]]:
+) -> tuple[SimplexBasis, Bool[Array, ""]]:
     """The basis of `signs`, and whether it is sound.
 
     If elimination meets pivots below `threshold`, or the block is not square, it is
@@ -167,15 +161,11 @@ def factorize(
     """
     n, m = program.n, program.b.size
     rows, columns = members(program, signs, capacity)
-    lu, _, order = lax.linalg.lu(square(program, rows, columns))
-    rows = rows[order]
-    small = ~(jnp.abs(jnp.diagonal(lu)) > threshold)
-    inverse = jnp.diag(rows < m).astype(lu.dtype)
-    for lower in (True, False):
-        inverse = lax.linalg.triangular_solve(
-            lu, inverse, left_side=True, lower=lower, unit_diagonal=lower
-        )
+    lu = LU.of(square(program, rows, columns))
+    rows = rows[lu.order]
+    small = ~(jnp.abs(jnp.diagonal(lu.factors)) > threshold)
+    inverse = lu.substitute(jnp.diag(rows < m).astype(signs.dtype))
     kept = jnp.concatenate([scatter(~small, columns, n), scatter(~small, rows, m)])
     shed = (program.free_primal(signs) == program.is_column) & ~kept
     signs = jnp.where(shed, (signs == 0).astype(signs.dtype), signs)
-    return Basis(signs, rows, columns, inverse), ~jnp.any(shed)
+    return SimplexBasis(signs, rows, columns, inverse), ~jnp.any(shed)

@@ -1,12 +1,19 @@
-"""The primal-dual homotopy: a parametric self-dual simplex method.
+"""The parametric self-dual simplex method, which is a primal-dual homotopy.
 
 The loop holds two points of one basis. `now` is optimal for a perturbed program, and
 `end` is the basis's vertex in the program posed. A step moves from `now` towards `end`
-until a free value meets its limit. That pair's other value is then released, and moves
-along a line of the tableau until a second pair meets its limit. The two change sign.
+until a free value meets its limit, and then pivots. The perturbation is whatever makes
+`now` optimal, and fades as θ falls from 1 to 0. Since both the perturbed and the posed
+program are feasible and bounded, so are all between.
 
-The perturbation is whatever makes `now` optimal, and fades as `now` nears `end`. Since
-both the perturbed and the posed program are feasible and bounded, so are all between.
+Algorithm 3 of Asif and Romberg, "Dynamic updating for ℓ1 minimization", is the case of
+decoding in which the perturbation is the weight ε of the new rows: its dual update is
+`_advance`, and its primal update is `_pivot`. This loop departs from it in three ways.
+
+1. It perturbs every limit, primal and dual, so it starts from any basis, after any
+   change of the data. Its path is not the paper's, though it ends at the same optimum.
+2. It breaks ties, where the paper assumes that exactly n residuals vanish.
+3. It works on pairs, so the same code solves the Dantzig selector.
 """
 
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
@@ -17,63 +24,67 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import entry, least, positions, reduce, select
 from ..._jax.control import while_loop
-from .basis import Basis
+from ..homotopy.state import ARRIVED, FULL, PIVOTED
+from ..sizes import updates_per_inverse
+from .basis import SimplexBasis
 from .program import Pairs, Program
 
-# How a step ended. The loop runs on after the first, and wants a new inverse at STALE.
-PIVOTED, STALE, ARRIVED, FULL = range(4)
-
-# Updates leave round-off in proportion to the largest point that they passed through.
-# The inverse is renewed when that was this many times the present one.
-_SHRINKAGE = 64
+# One more way for a step to end: the loop stops for a new inverse.
+STALE = FULL + 1
 
 
-class State(NamedTuple):
+class SimplexState(NamedTuple):
     """The loop's state. `margins` are what the perturbation adds to the widths."""
 
-    basis: Basis
+    basis: SimplexBasis
     now: Pairs
     end: Pairs
     margins: Float[Array, " pairs"]
-    remaining: Float[Array, ""]  # the share of the perturbation that is left
+    theta: Float[Array, ""]  # the share of the perturbation that is left
     steps: Int[Array, ""]
     outcome: Int[Array, ""]
 
     @classmethod
-    def unfactored(cls, signs: Float[Array, " pairs"], capacity: int) -> "State":
+    def unfactored(cls, signs: Float[Array, " pairs"], capacity: int) -> "SimplexState":
         """A state that has only its signs."""
         zeros, zero = jnp.zeros_like(signs), jnp.zeros((), jnp.int32)
-        basis, origin = Basis.unfactored(signs, capacity), Pairs(zeros, zeros)
+        basis, origin = SimplexBasis.unfactored(signs, capacity), Pairs(zeros, zeros)
         return cls(basis, origin, origin, zeros, zeros[0] + 1, zero, zero + STALE)
 
 
-class Event(NamedTuple):
+class Breakpoint(NamedTuple):
     """A free value that meets its upper (`side` 1) or lower (`side` -1) limit."""
 
     pair: Int[Array, ""]  # the number of pairs, if there is none
     side: Float[Array, ""]
 
 
-class Observer(Protocol):
+class PivotObserver(Protocol):
     """A pytree that records a path along which only the primal point is perturbed."""
 
-    def observe(self, state: State, event: Event) -> Self:
+    def observe(self, state: SimplexState, event: Breakpoint) -> Self:
         """See the state at an event, before the pivot."""
         ...
 
 
-Watching = TypeVar("Watching", bound=Observer | None)
+Watching = TypeVar("Watching", bound=PivotObserver | None)
 
 
-class _Wear(NamedTuple):
-    """What the loop has learnt about round-off since the inverse was new."""
+class _Roundoff(NamedTuple):
+    """An estimate of the round-off that has built up since the inverse was new."""
 
-    age: Int[Array, ""]
+    updates: Int[Array, ""]
     sizes: Float[Array, " 2"]  # the largest that `end` has had
-    doubt: Float[Array, ""]  # pivots below this have just proved to be noise
+    min_pivot: Float[Array, ""]  # pivots below this have just proved to be noise
 
 
-def generic(program: Program) -> Float[Array, " pairs"]:
+class _Loop(NamedTuple):
+    state: SimplexState
+    roundoff: _Roundoff
+    observer: Any
+
+
+def tie_breakers(program: Program) -> Float[Array, " pairs"]:
     """A fixed number between 1 and 2 for each pair, with no pattern to tie with."""
     draws = np.random.default_rng(0).uniform(1, 2, program.widths.size)
     return jnp.asarray(draws, program.b.dtype)
@@ -81,50 +92,58 @@ def generic(program: Program) -> Float[Array, " pairs"]:
 
 def follow(
     program: Program,
-    state: State,
+    state: SimplexState,
     max_steps: int | Int[Array, ""],
     observer: Watching = None,
-) -> tuple[State, Watching]:
+) -> tuple[SimplexState, Watching]:
     """Step until the outcome is not PIVOTED, or `state.steps` reaches `max_steps`."""
 
-    def unfinished(carry: tuple[State, _Wear, Any]) -> Bool[Array, ""]:
-        return (carry[0].outcome == PIVOTED) & (carry[0].steps < max_steps)
+    def unfinished(loop: _Loop) -> Bool[Array, ""]:
+        return (loop.state.outcome == PIVOTED) & (loop.state.steps < max_steps)
 
-    def step(carry: tuple[State, _Wear, Any]) -> tuple[State, _Wear, Any]:
-        state, wear, observer = carry
+    def step(loop: _Loop) -> _Loop:
+        state, roundoff, observer = loop
         if observer is not None:  # every knot is an answer, so none may drift
             end = state.basis.refined(program, state.end, 1)
             state = state._replace(now=state.now._replace(dual=end.dual), end=end)
         sizes = program.sizes(state.end)
-        wear = wear._replace(sizes=jnp.maximum(wear.sizes, sizes))
+        roundoff = roundoff._replace(sizes=jnp.maximum(roundoff.sizes, sizes))
         primal = program.free_primal(state.basis.signs)
-        noise = program.tol.noise * jnp.where(primal, wear.sizes[0], wear.sizes[1])
+        noise = program.tol.noise * jnp.where(
+            primal, roundoff.sizes[0], roundoff.sizes[1]
+        )
         floors = program.tol.floor * program.sizes(state.now)
-        floor = generic(program) * jnp.where(primal, floors[0], floors[1])
+        floor = tie_breakers(program) * jnp.where(primal, floors[0], floors[1])
         state, event = _advance(
             program, state, noise, floor, primal | (observer is None)
         )
         if observer is not None:
             observer = observer.observe(state, event)
-        state, wear = _pivot(program, state, event, wear, floors)
-        worn = jnp.any(wear.sizes > _SHRINKAGE * program.sizes(state.end))
-        worn |= wear.age > 2 * state.basis.rows.size + 64
-        outcome = jnp.where(worn & (state.outcome == PIVOTED), STALE, state.outcome)
-        return state._replace(outcome=outcome), wear, observer
+        state, roundoff = _pivot(program, state, event, roundoff, floors)
+        stale = jnp.any(
+            roundoff.sizes > program.tol.shrinkage * program.sizes(state.end)
+        )
+        stale |= roundoff.updates > updates_per_inverse(state.basis.rows.size)
+        outcome = jnp.where(stale & (state.outcome == PIVOTED), STALE, state.outcome)
+        return _Loop(state._replace(outcome=outcome), roundoff, observer)
 
-    wear = _Wear(0 * state.steps, jnp.zeros(2, program.b.dtype), 0 * state.remaining)
-    state, _, observer = while_loop(unfinished, step, (state, wear, observer))
+    roundoff = _Roundoff(
+        0 * state.steps, jnp.zeros(2, program.b.dtype), 0 * state.theta
+    )
+    state, _, observer = while_loop(unfinished, step, _Loop(state, roundoff, observer))
     return state, observer
 
 
-def _limited(program: Program, state: State, signs: Array) -> Bool[Array, " pairs"]:
+def _limited(
+    program: Program, state: SimplexState, signs: Array
+) -> Bool[Array, " pairs"]:
     """The pairs whose free value has a limit. With no width, it may cross zero."""
     return (signs == 0) | (program.widths + state.margins > 0)
 
 
-def _limits(program: Program, state: State, signs: Array) -> tuple[Array, Array]:
+def _limits(program: Program, state: SimplexState, signs: Array) -> tuple[Array, Array]:
     """The size of each free value's limit, now and at the end."""
-    now = program.widths + state.remaining * state.margins
+    now = program.widths + state.theta * state.margins
     return jnp.where(signs == 0, now, 0), jnp.where(signs == 0, program.widths, 0)
 
 
@@ -135,41 +154,66 @@ def _room(slack: Array, floor: Array) -> Array:
 
 
 def _advance(
-    program: Program, state: State, noise: Array, floor: Array, watched: Array
-) -> tuple[State, Event]:
+    program: Program, state: SimplexState, noise: Array, floor: Array, watched: Array
+) -> tuple[SimplexState, Breakpoint]:
     """Move towards `end`, up to the first limit on the way."""
     signs = state.basis.signs
-    now, end = (jnp.where(program.free_primal(signs), *p) for p in state[1:3])
+    now, end = (
+        jnp.where(program.free_primal(signs), *p) for p in (state.now, state.end)
+    )
     limit, last_limit = _limits(program, state, signs)
     side = jnp.where(signs == 0, jnp.sign(end), -signs)
     excess = side * end - last_limit
     blocks = watched & _limited(program, state, signs) & (excess > noise)
-    # The distance to the event over the distance beyond it keeps both accurate.
-    odds = jnp.where(blocks, _room(limit - side * now, floor) / excess, jnp.inf)
-    odds, pair = least(odds, positions(signs.size))
-    behind, ahead = 1 / (1 + 1 / odds), 1 / (1 + odds)
-    moved = (ahead * a + behind * b for a, b in zip(state.now, state.end, strict=True))
+    # δ / (1 - δ) for a step of δ, which keeps both accurate.
+    ratios = jnp.where(blocks, _room(limit - side * now, floor) / excess, jnp.inf)
+    step_ratio, pair = least(ratios, positions(signs.size))
+    delta, rest = 1 / (1 + 1 / step_ratio), 1 / (1 + step_ratio)
+    moved = (rest * a + delta * b for a, b in zip(state.now, state.end, strict=True))
     state = state._replace(
-        now=Pairs(*moved), remaining=ahead * state.remaining, steps=state.steps + 1
+        now=Pairs(*moved), theta=rest * state.theta, steps=state.steps + 1
     )
-    return state, Event(jnp.where(odds < jnp.inf, pair, signs.size), entry(side, pair))
+    return state, Breakpoint(
+        jnp.where(step_ratio < jnp.inf, pair, signs.size), entry(side, pair)
+    )
 
 
-def _toggled(signs: Array, event: Event) -> Array:
+def _toggled(signs: Array, event: Breakpoint) -> Array:
     """The signs once the event's free value is pinned at its limit."""
     chosen = positions(signs.size) == event.pair
     return jnp.where(chosen, jnp.where(signs == 0, event.side, 0), signs)
 
 
+# Let pair p have met its limit, and say that its free value was the dual one; the other
+# case is the mirror image. That value is now pinned, so p's primal value is released.
+#
+# 1. Moving it by t moves the primal point by t·`line`, where `line` is p's column of the
+#    tableau: the solution of `B dx = -K[rows, p]`, which keeps the pinned values met.
+#    The dual point stands still, so the pair of points stays optimal.
+# 2. The ratio test finds the least t at which another primal value, that of pair q, meets
+#    its limit. It is pinned there, and q's dual value is released.
+# 3. Let `crossing` be q's row of the tableau. It shares with `line` the entry
+#    `pivot = line[q] = ±crossing[p]`. By Sherman and Morrison's formula the new inverse is
+#    the old one less `±line·crossingᵀ / pivot`, on the block's columns and rows.
+# 4. The new vertex differs from the old in one pinned value on each side. So the primal
+#    `end` slides along `line` until q is at its limit, and the dual along `crossing`
+#    until p is.
+#
+# `line` should vanish at the other pinned values. What it holds there, the `defect`,
+# puts an error of `defect·crossing` into the pivot, and a pivot no larger is refused.
 def _pivot(
-    program: Program, state: State, event: Event, wear: _Wear, floors: Array
-) -> tuple[State, _Wear]:
+    program: Program,
+    state: SimplexState,
+    event: Breakpoint,
+    roundoff: _Roundoff,
+    floors: Array,
+) -> tuple[SimplexState, _Roundoff]:
     """Release the event's other value until a second pair blocks it, and swap them."""
     tol, basis, none = program.tol, state.basis, state.margins.size
     pairs, signs = positions(none), _toggled(basis.signs, event)
     # The pivot moves the primal point if a dual value met its limit, and vice versa.
     primal = ~entry(program.free_primal(basis.signs), event.pair)
-    now, end = (jnp.where(primal, *p) for p in state[1:3])
+    now, end = (jnp.where(primal, *p) for p in (state.now, state.end))
     other_end = jnp.where(primal, state.end.dual, state.end.primal)
     moving = program.free_primal(signs) == primal
 
@@ -179,19 +223,21 @@ def _pivot(
     speed, side = jnp.abs(line), jnp.sign(line) * event.side
     blocks = moving & _limited(program, state, signs) & (side * signs <= 0)
     blocks &= event.pair < none
-    blocks &= speed > jnp.maximum(4 * error + tol.noise * length, wear.doubt)
+    blocks &= speed > jnp.maximum(
+        tol.safety * error + tol.noise * length, roundoff.min_pivot
+    )
     limit, last_limit = _limits(program, state, signs)
-    floor = generic(program) * jnp.where(primal, floors[0], floors[1])
+    floor = tie_breakers(program) * jnp.where(primal, floors[0], floors[1])
     room = _room(limit - side * now, floor)
     distance, pair = least(jnp.where(blocks, room / speed, jnp.inf), pairs)
-    blocker = Event(pair, entry(side, pair))
+    blocker = Breakpoint(pair, entry(side, pair))
     # A value may cross its whole interval, which changes a sign but not the block.
     blocked, flips = distance < jnp.inf, pair == event.pair
 
     crossing = basis.line(program, pair, ~primal)
     pivot = entry(line, pair)
     bias, breadth = reduce(sums=[defect * crossing], maxima=[jnp.abs(crossing)])
-    real = jnp.abs(pivot) > 4 * jnp.abs(bias) + tol.singular * length * breadth
+    real = jnp.abs(pivot) > tol.safety * jnp.abs(bias) + tol.singular * length * breadth
     swaps = blocked & ~flips & real
     freed, held = select(primal, (event.pair, pair), (pair, event.pair))
     pivoted, fits = basis.pivoted(
@@ -216,7 +262,9 @@ def _pivot(
     # A block that is as large as the rank allows can only grow by a pivot on noise.
     full = ~fits & (basis.rows.size < min(program.matrix.shape))
     inexact = blocked & ~flips & (jnp.abs(bias) > tol.suspect * jnp.abs(pivot))
-    outcome = jnp.where(full, FULL, jnp.where(inexact & (wear.age > 0), STALE, PIVOTED))
+    outcome = jnp.where(
+        full, FULL, jnp.where(inexact & (roundoff.updates > 0), STALE, PIVOTED)
+    )
     return state._replace(
         basis=pivoted._replace(
             signs=jnp.where(changes, _toggled(signs, blocker), basis.signs)
@@ -224,7 +272,7 @@ def _pivot(
         now=select(primal, Pairs(now, state.now.dual), Pairs(state.now.primal, now)),
         end=select(primal, Pairs(end, other_end), Pairs(other_end, end)),
         outcome=jnp.where(event.pair == none, ARRIVED, outcome).astype(jnp.int32),
-    ), wear._replace(
-        age=wear.age + swaps.astype(jnp.int32),
-        doubt=jnp.where(blocked & ~changes, 2 * jnp.abs(pivot), 0),
+    ), roundoff._replace(
+        updates=roundoff.updates + swaps.astype(jnp.int32),
+        min_pivot=jnp.where(blocked & ~changes, 2 * jnp.abs(pivot), 0),
     )

@@ -11,17 +11,26 @@ So a pair is one primal and one dual value. One of them is *signed*, and the oth
 *bounded* by the width. Given the pair's sign, one is pinned and the other is free: at
 sign 0 the signed value is 0, and at sign ±1 the bounded value is ±width. Pairs are
 numbered columns first.
+
+`success` rests on the duality gap. A computed `x` and `v` miss their constraints by
+round-off, and a badly conditioned basis makes a small miss worth a great deal. So each
+certificate repairs the point through the basis's inverse, and adds the cost to the gap.
 """
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import dot, entry, norm, positions, reduce
+from ..._jax.arrays import divide, dot, entry, norm, positions, reduce, scatter
+from ..certificate import Certificate, within_gap
 from .tolerances import PivotTolerances, pivot_tolerances
+
+if TYPE_CHECKING:
+    from .basis import SimplexBasis
 
 
 class Pairs(NamedTuple):
@@ -83,16 +92,16 @@ class Program(eqx.Module):
         """What the round-off of the primal and of the dual values is proportional to."""
 
     @abc.abstractmethod
-    def certify(self, point: Pairs, signs: Array) -> tuple[Pairs, Float[Array, ""]]:
-        """Round `x` and `v` to exact zeros and bounds, and check them on the data.
+    def certify(self, point: Pairs, basis: "SimplexBasis") -> tuple[Pairs, Certificate]:
+        """Round a vertex of `basis` to exact zeros and bounds, and judge it on the data."""
 
-        Returns the rounded point and its largest relative violation of primal
-        feasibility, dual feasibility and complementary slackness.
-        """
+    def residual(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        """`b - Kx`."""
+        return self.b - self.apply(x)
 
-    def with_widths(self, widths: Float[Array, " pairs"]) -> "Program":
+    def with_widths(self, widths: Float[Array, " pairs"]) -> Self:
         """The same data under other widths."""
-        return type(self)(self.matrix, self.b, widths)
+        return dataclasses.replace(self, widths=widths)
 
     def free_primal(self, signs: Array) -> Bool[Array, " pairs"]:
         """The mask of the pairs whose free value is the primal one."""
@@ -106,7 +115,7 @@ class Program(eqx.Module):
     def at(self, x: Float[Array, " n"], v: Float[Array, " m"]) -> Pairs:
         """Complete `x` and `v` from the data."""
         return Pairs(
-            jnp.concatenate([x, self.b - self.apply(x)]),
+            jnp.concatenate([x, self.residual(x)]),
             jnp.concatenate([self.correlate(v), v]),
         )
 
@@ -115,12 +124,30 @@ class Program(eqx.Module):
         v = jnp.where(self.is_column, 0, point.dual)
         return jnp.sqrt(jnp.stack(reduce(sums=[x * x, v * v])))
 
+    def _certificate(self, point: Pairs, units: Array, optimal: Array) -> Certificate:
+        """`kkt` is the farthest that a pair lies from its graph, in its value's unit."""
+        signed = jnp.where(self.signed_primal, point.primal, point.dual)
+        bounded = jnp.where(self.signed_primal, point.dual, point.primal)
+        signed_unit = jnp.where(self.signed_primal, units[0], units[1])
+        bounded_unit = jnp.where(self.signed_primal, units[1], units[0])
+        # The graph is a segment at a signed value of zero, and a ray from each end.
+        to_segment = jnp.maximum(
+            _share(jnp.abs(signed), signed_unit),
+            _share(jnp.abs(bounded) - self.widths, bounded_unit),
+        )
+        to_ray = _share(jnp.abs(bounded - self.widths * jnp.sign(signed)), bounded_unit)
+        (kkt,) = reduce(maxima=[jnp.minimum(to_segment, to_ray)])
+        optimal &= kkt <= self.tol.shared.certified
+        return Certificate(kkt, kkt <= self.tol.converged, optimal)
+
 
 class Selector(Program):
     """The Dantzig selector: `K = AᵀA`, which is never formed, and `b = Aᵀy`.
 
     `matrix` is `Aᵀ`. The columns of `A`, and `y`, have unit norm.
     """
+
+    y: Float[Array, " _"]
 
     @property
     def signed_primal(self) -> Array:
@@ -131,6 +158,10 @@ class Selector(Program):
 
     def correlate(self, v: Array) -> Array:
         return self.apply(v)
+
+    def residual(self, x: Array) -> Array:
+        # In this order the round-off of `Ax` meets the condition number only once.
+        return dot(self.matrix, self.y - dot(x, self.matrix))
 
     def column(self, j: Array) -> Array:
         return dot(self.matrix, entry(self.matrix, j))
@@ -144,26 +175,64 @@ class Selector(Program):
     def sizes(self, point: Pairs) -> Array:
         return self._norms(point) + jnp.array([1, 0], self.b.dtype)
 
-    def certify(self, point: Pairs, signs: Array) -> tuple[Pairs, Array]:
+    def certify(self, point: Pairs, basis: "SimplexBasis") -> tuple[Pairs, Certificate]:
+        n, tol, signs, widths = self.n, self.tol, basis.signs, self.widths
         columns, sizes = self.is_column, self.sizes(point)
         signed = jnp.where(columns, *point)
-        size = jnp.where(self.widths == 0, jnp.abs(signed), signs * signed)
-        negligible = self.tol.vanishing * jnp.where(columns, sizes[0], sizes[1])
-        signed = jnp.where(size > negligible, signed, 0)
-        point = self.at(signed[: self.n], signed[self.n :])
+        size = jnp.where(widths == 0, jnp.abs(signed), signs * signed)
+        negligible = tol.vanishing * jnp.where(columns, sizes[0], sizes[1])
+        rounded = jnp.where(size > negligible, signed, 0)
+        point = self.at(rounded[:n], rounded[n:])
+
+        # One more step of refinement, kept apart from the point so that it is not
+        # rounded away, shows how far the exact vertex lies, and whether it is feasible.
+        pinned = self.pinned(signs)
+        dx = basis.solve((point.primal - pinned.primal)[n:], n)
+        dv = basis.solve_transposed((pinned.dual - point.dual)[:n], n)
+        exact = rounded + jnp.concatenate([dx, dv])
         bounded = jnp.where(columns, point.dual, point.primal)
-        pinned = self.widths * jnp.sign(signed)
-        excess = jnp.where(
-            signed == 0, jnp.abs(bounded) - self.widths, jnp.abs(bounded - pinned)
+        bounded += jnp.concatenate([self.correlate(dv), -self.apply(dx)])
+        excess = jnp.where(signs == 0, jnp.abs(bounded) - widths, 0)
+        # A constraint that repeats the tight ones holds only to round-off. Any larger
+        # miss counts, and at a bound of zero nothing limits what it is worth.
+        if tol.trusts_dependence:
+            forgiven = jnp.minimum(tol.shared.converged * sizes[0], tol.noise)
+            excess -= jnp.where(columns, 0, forgiven)
+        objective, dual_cost, moved, crossed, image, infeasibility = reduce(
+            sums=[
+                jnp.where(columns, widths * jnp.abs(rounded), 0),
+                jnp.where(columns, 0, widths * jnp.abs(rounded)),
+                widths * jnp.pad(jnp.abs(dx), (0, n)),
+                2 * widths * jnp.maximum(-signs * exact, 0),
+                jnp.pad(point.dual[:n] * rounded[n:], (0, n)),  # ‖Av‖²
+            ],
+            maxima=[_share(excess, widths)],
         )
-        cost = norm(jnp.where(columns, self.widths * signs, 0))
-        rounding = self.tol.eps * sizes[1] / self.tol.certified
-        unit = jnp.clip(rounding, cost, self.tol.allowance * cost)
-        return point, _worst(excess, jnp.where(columns, unit, 1))
+        # Rounding `A` itself moves the objective by `vᵀ δAᵀ(y - Ax) - (Av)ᵀ δA x`.
+        misfit = norm(self.y - dot(rounded[:n], self.matrix))
+        unseen = sizes[1] * misfit + jnp.sqrt(jnp.abs(image)) * sizes[0]
+        gap = moved + crossed + tol.shared.eps * unseen / self.y.size**0.5
+        gap += infeasibility * (objective + dual_cost)
+        # Just below `lam_max` the optimum is a small difference of large terms.
+        floor = tol.shared.drift * dual_cost
+        optimal = _within_gap(gap, objective, floor, objective + dual_cost, tol)
+        cost = norm(jnp.where(columns, widths * signs, 0))
+        units = jnp.stack([jnp.ones_like(cost), jnp.maximum(cost, sizes[1])])
+        return point, self._certificate(point, units, optimal)
 
 
 class Decoder(Program):
-    """ℓ1 decoding: `K` is `matrix`. Its rows have unit norm, and their widths weigh them."""
+    """ℓ1 decoding: `K` is `matrix`, and the widths of its rows weigh them.
+
+    Its rows have unit norm, unless its nonzero columns are `orthonormal`.
+    """
+
+    orthonormal: Bool[Array, ""]
+
+    @property
+    def real_columns(self) -> Bool[Array, " n"]:
+        """The mask of the columns that are not zero."""
+        return jnp.any(self.matrix != 0, axis=0)
 
     @property
     def signed_primal(self) -> Array:
@@ -188,27 +257,68 @@ class Decoder(Program):
         # Gross errors do not count: the rows that can change sign are about `Kx`.
         return self._norms(point)
 
-    def certify(self, point: Pairs, signs: Array) -> tuple[Pairs, Array]:
-        columns, widths = self.is_column, self.widths
-        v = jnp.clip(point.dual, -widths, widths)
-        point = self.at(point.primal[: self.n], v[self.n :])
-        slack = jnp.where(jnp.sign(point.primal) * v < widths, point.primal, 0)
-        excess = jnp.abs(jnp.where(columns, point.dual, slack))
-        b = jnp.pad(self.b, (self.n, 0))
-        fit, data, weight, gap, cost = reduce(
+    def certify(self, point: Pairs, basis: "SimplexBasis") -> tuple[Pairs, Certificate]:
+        n, tol, widths = self.n, self.tol, self.widths[self.n :]
+        point = self.at(point.primal[:n], jnp.clip(point.dual[n:], -widths, widths))
+        g, v, sizes = point.dual[:n], point.dual[n:], self.sizes(point)
+
+        # The basic rows of `v` must move by `B⁻ᵀg` to make `Kᵀv` vanish, and `g` is
+        # known only to round-off. If that takes them a share beyond their widths,
+        # scaling `v` back loses that share of the objective, whatever the errors' size.
+        repaired = jnp.abs(v - basis.solve_transposed(g, v.size))
+        spread = jnp.sqrt(jnp.sum(basis.inverse**2, axis=0))
+        repaired += scatter(spread, basis.rows, v.size) * tol.shared.eps * sizes[1]
+        # A column outside the basis may be a new direction, however small its `g`.
+        # Only among orthonormal columns does `g` say how far `v` must move for it.
+        outside = self.real_columns & (basis.signs[:n] == 0)
+        miss = norm(jnp.where(outside, jnp.abs(g) + tol.shared.eps * sizes[1], 0))
+        repaired += jnp.where(widths > 0, miss, 0)
+        (share,) = reduce(maxima=[_share(repaired - widths, widths)])
+        share = jnp.where(jnp.any(outside) & ~self.orthonormal, jnp.inf, share)
+        return point, self._certificate(point, sizes, self.closes_gap(point, share))
+
+    def closes_gap(self, point: Pairs, share: Array | float = 0.0) -> Bool[Array, ""]:
+        """Whether a point is optimal, given the `share` by which its `v` is infeasible."""
+        n, tol, sizes = self.n, self.tol, self.sizes(point)
+        r, v, widths = point.primal[n:], point.dual[n:], self.widths[n:]
+        # A gross error counts for no more than the largest entry of the fit, so that
+        # its size cannot hide a poor fit to the other rows.
+        fit = jnp.abs(self.apply(point.primal[:n]))
+        (peak,) = reduce(maxima=[fit])
+        slackness, objective, total, unit, weight = reduce(
             sums=[
-                jnp.where(columns, point.primal, 0) ** 2,
-                b**2,
-                jnp.abs(v),
-                widths * jnp.abs(point.primal) - v * b,
-                widths * jnp.abs(b),
+                (widths - jnp.sign(r) * v) * jnp.abs(r),
+                widths * jnp.minimum(jnp.abs(r), peak),
+                widths * jnp.abs(r),
+                widths * fit,
+                widths,
             ]
         )
-        units = jnp.where(columns, weight / self.n**0.5, jnp.minimum(fit, data) ** 0.5)
-        # A large `x` can hide behind small violations, but not from the duality gap.
-        return point, _worst(jnp.append(excess, jnp.abs(gap)), jnp.append(units, cost))
+        # Rounding `K` itself moves the objective by `vᵀ δK x`.
+        gap = slackness + share * objective + tol.shared.eps * sizes.prod() / n**0.5
+        floor = tol.noise * sizes[0] * weight
+        closed = _within_gap(gap, objective, floor, unit, tol)
+        closed &= share <= tol.shared.gap
+        # No objective is negative, so an exact fit needs no dual.
+        return closed | _within_gap(total, 0.0, floor, unit, tol)
 
 
-def _worst(excess: Array, units: Array) -> Float[Array, ""]:
+def _within_gap(
+    gap: Array,
+    objective: Array | float,
+    roundoff: Array,
+    unit: Array,
+    tol: PivotTolerances,
+) -> Bool[Array, ""]:
+    """`within_gap` for an objective that is a norm, and so has a floor on its square."""
+    gap, objective, roundoff = (
+        v * divide(1, unit, otherwise=1) for v in (gap, objective, roundoff)
+    )
+    at_zero = within_gap(gap**2, 0.0, roundoff**2, tol.shared) & (unit > 0)
+    return within_gap(gap, objective, 0.0, tol.shared) | at_zero
+
+
+def _share(excess: Array, units: Array) -> Array:
+    """The positive part of `excess` over `units`; inf in place of NaN."""
     relative = jnp.where(excess <= 0, 0, excess / units)
-    return reduce(maxima=[jnp.where(jnp.isnan(relative), jnp.inf, relative)])[0]
+    return jnp.where(jnp.isnan(relative), jnp.inf, relative)

@@ -1,7 +1,7 @@
 """From any signs to a certified vertex, and its derivatives."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -10,16 +10,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import gather, ones_at, reduce, select
 from ..._jax.control import cond, while_loop
 from ..._jax.tangents import slope, with_tangent
-from ..._status import Status, first_failure
-from ..sizes import Limits
+from ..._status import Status
+from ..certificate import Certificate
+from ..driver import verdict
+from ..homotopy.state import ARRIVED, FULL, PIVOTED
+from ..sizes import SIMPLEX_ATTEMPTS, Limits
 from .basis import factorize, members, square
-from .pivoting import ARRIVED, FULL, PIVOTED, State, follow, generic
+from .lu import LU
+from .pivoting import SimplexState, follow, tie_breakers
 from .program import Pairs, Program
-
-# A vertex that fails the certificate is refactored and solved again, this often in all.
-_ATTEMPTS = 6
-# After this many, the whole basis is shed, so that a poor start is never the cause.
-_AFRESH = 3
 
 
 class Vertex(NamedTuple):
@@ -29,27 +28,19 @@ class Vertex(NamedTuple):
     signs: Float[Array, " pairs"]
     steps: Int[Array, ""]
     kkt: Float[Array, ""]
-    status: Any
+    status: Status
 
 
-class _Search(NamedTuple):
-    state: State
-    best: tuple[
-        Pairs, Float[Array, " pairs"]
-    ]  # the point of least `kkt`, and its signs
-    kkt: Float[Array, ""]
-    attempts: Int[Array, ""]
+class _Attempts(NamedTuple):
+    """The search for a certified vertex. `point` and `signs` are the best so far."""
+
+    state: SimplexState
+    point: Pairs
+    signs: Float[Array, " pairs"]
+    certificate: Certificate
+    count: Int[Array, ""]
     restart: Bool[Array, ""]  # whether the next run needs a new perturbation
     done: Bool[Array, ""]
-
-
-def verdict(program: Program, kkt: Array, outcome: Array) -> Any:
-    """The status of a loop that stopped with `outcome`, at a point of violation `kkt`."""
-    return first_failure(
-        (outcome != FULL, Status.capacity_exceeded),
-        (outcome == ARRIVED, Status.max_steps_reached),
-        (kkt <= program.tol.certified, Status.kkt_failed),
-    )
 
 
 def solve(
@@ -57,7 +48,7 @@ def solve(
     signs: Float[Array, " pairs"],
     near: Pairs | None,
     limits: Limits,
-    resumed: bool = False,
+    resumed: bool | Bool[Array, ""] = False,
 ) -> Vertex:
     """Solve `program` from any `signs`. It is neither differentiable nor batched.
 
@@ -65,14 +56,14 @@ def solve(
     says that it is the optimum of a related program.
     """
     tol, capacity, max_steps = program.tol, limits.capacity, limits.max_steps
+    share = jnp.where(resumed, tol.nudge, tol.perturbation).astype(signs.dtype)
 
-    share = tol.nudge if resumed else tol.perturbation
-
-    def search(search: _Search) -> _Search:
+    def attempt(search: _Attempts) -> _Attempts:
         state, restart = search.state, search.restart
         # The inverse that arrived is good enough to refine the vertex and check it.
         arrived = (state.outcome == ARRIVED) & ~restart
-        suspect = jnp.where(search.attempts == _AFRESH, jnp.inf, tol.suspect)
+        # Halfway, the whole basis is shed, so that a poor start is never the cause.
+        suspect = jnp.where(search.count == SIMPLEX_ATTEMPTS // 2, jnp.inf, tol.suspect)
         threshold = jnp.where(restart, suspect, tol.singular)
         basis, sound = cond(
             arrived,
@@ -80,19 +71,18 @@ def solve(
             lambda: factorize(program, state.basis.signs, capacity, threshold),
         )
         end = basis.vertex(program)
-        point, kkt = program.certify(end, basis.signs)
-        better = sound & (kkt <= search.kkt)
-        best, kkt = select(
-            better, ((point, basis.signs), kkt), (search.best, search.kkt)
+        point, new = program.certify(end, basis)
+        old = search.certificate
+        better = jnp.where(new.optimal == old.optimal, new.kkt <= old.kkt, new.optimal)
+        point, signs, certificate = select(
+            sound & better, (point, basis.signs, new), (search.point, search.signs, old)
         )
         # A run that ends short of arriving has also failed if its basis is singular, or
         # if it is as good as optimal already: it is then pivoting on round-off.
-        certified = kkt <= tol.certified
-        attempts = search.attempts + ones_at(
-            arrived | (~restart & (~sound | certified))
-        )
-        finished = (kkt <= tol.converged) & (state.steps > 0)
-        finished |= (arrived & certified & (attempts > 1)) | (attempts >= _ATTEMPTS)
+        _, converged, optimal = certificate
+        count = search.count + ones_at(arrived | (~restart & (~sound | optimal)))
+        finished = optimal & ((converged & (state.steps > 0)) | (arrived & (count > 1)))
+        finished |= count >= SIMPLEX_ATTEMPTS
         stuck = (state.outcome == FULL) | (state.steps >= max_steps)
         done = finished | (sound & stuck)
 
@@ -104,18 +94,21 @@ def solve(
         outcome = jnp.where(finished, ARRIVED, outcome)
         state = state._replace(outcome=outcome)
         state, _ = follow(program, state, jnp.where(runs, max_steps, 0))
-        return _Search(state, best, kkt, attempts, ~runs, done)
+        return _Attempts(state, point, signs, certificate, count, ~runs, done)
 
-    state, no = State.unfactored(signs, capacity), jnp.zeros((), bool)
-    start = _Search(
-        state, (state.end, signs), state.remaining * jnp.inf, state.steps, ~no, no
+    state, no = SimplexState.unfactored(signs, capacity), jnp.zeros((), bool)
+    unchecked = Certificate(state.theta * jnp.inf, no, no)
+    search = _Attempts(state, state.end, signs, unchecked, state.steps, ~no, no)
+    state, point, signs, certificate, *_ = while_loop(
+        lambda s: ~s.done, attempt, search
     )
-    state, best, kkt, *_ = while_loop(lambda s: ~s.done, search, start)
-    status = verdict(program, kkt, state.outcome)
-    return Vertex(*best, state.steps, kkt, status)
+    status = verdict(certificate.optimal, state.outcome)
+    return Vertex(point, signs, state.steps, certificate.kkt, status)
 
 
-def _perturbed(program: Program, state: State, start: Pairs, share: float) -> State:
+def _perturbed(
+    program: Program, state: SimplexState, start: Pairs, share: Array
+) -> SimplexState:
     """The state at the start of a homotopy, with `start` pushed inside every limit.
 
     All primal limits give way together, and so do all dual ones. From zero that is
@@ -128,7 +121,7 @@ def _perturbed(program: Program, state: State, start: Pairs, share: float) -> St
     excess = jnp.where(signs == 0, jnp.abs(free) - widths, -signs * free)
     excess = jnp.where(unlimited, 0, jnp.maximum(excess, 0))
     worst = reduce(maxima=[jnp.where(primal, excess, 0), jnp.where(primal, 0, excess)])
-    sizes, jitter = program.sizes(start), share * generic(program)
+    sizes, jitter = program.sizes(start), share * tie_breakers(program)
 
     sizes = jnp.where(sizes > 0, sizes, 1)
 
@@ -140,7 +133,7 @@ def _perturbed(program: Program, state: State, start: Pairs, share: float) -> St
     free += signs * push(primal)
     pinned = signs * (widths + margins)
     now = Pairs(jnp.where(primal, free, pinned), jnp.where(primal, pinned, free))
-    return state._replace(now=now, margins=margins, remaining=jnp.ones_like(sizes[0]))
+    return state._replace(now=now, margins=margins, theta=jnp.ones_like(sizes[0]))
 
 
 def attach(
@@ -167,16 +160,17 @@ def _tangent(capacity: int, point: Pairs, data: tuple, change: tuple) -> Pairs:
 
     push, pinned = slope(forces, program, change[0])
     block = square(program, rows, columns)
-    dx = _solved(block, (push.primal - pinned.primal)[n:], rows, columns, n)
+    lu = LU.of(block)
+    step = lu.solve(block, gather((push.primal - pinned.primal)[n:], rows))
+    dx = _spread(step, columns, n)
     dv = pinned.dual[n:]
     imbalance = (pinned.dual - push.dual)[:n] - program.correlate(dv)
-    dv += _solved(block.T, imbalance, columns, rows, m)
+    dv += _spread(lu.solve(block, gather(imbalance, columns), transpose=True), rows, m)
     primal = jnp.concatenate([dx, push.primal[n:] - program.apply(dx)])
     dual = jnp.concatenate([push.dual[:n] + program.correlate(dv), dv])
     return Pairs(jnp.where(solved, primal, 0), jnp.where(solved, dual, 0))
 
 
-def _solved(block: Array, rhs: Array, given: Array, sought: Array, size: int) -> Array:
-    step = jnp.linalg.solve(block, gather(rhs, given))
+def _spread(step: Array, index: Array, size: int) -> Array:
     # Adding has a transpose, where setting entries with repeated padding has none.
-    return jnp.zeros(size, step.dtype).at[sought].add(step, mode="drop")
+    return jnp.zeros(size, step.dtype).at[index].add(step, mode="drop")

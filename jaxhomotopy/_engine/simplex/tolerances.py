@@ -1,38 +1,41 @@
-"""Every tolerance of the pivot loop, for a program whose entries are at most 1."""
+"""Every tolerance of the simplex loop, for a program whose entries are at most 1."""
 
 from typing import NamedTuple
 
 from jaxtyping import DTypeLike
 
-from ..tolerances import tolerances
+from ..tolerances import Tolerances, tolerances
 
 
 class PivotTolerances(NamedTuple):
     """Thresholds for one floating-point type. See `pivot_tolerances` for the reasons."""
 
-    eps: float
+    shared: Tolerances
     noise: float
     floor: float
     vanishing: float
     converged: float
-    certified: float
     singular: float
     suspect: float
+    safety: float
+    shrinkage: float
     perturbation: float
     nudge: float
     sweeps: int
-    allowance: float
+    vertex_sweeps: int
+    lenience: float
+    trusts_dependence: bool
 
 
 def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
-    """The thresholds for `dtype`."""
+    """The thresholds for work in `dtype`."""
     shared = tolerances(dtype)
     single = shared.eps > 1e-10
     # A basis amplifies round-off by its condition number. Float64 has the digits to
     # allow for that; float32 must pivot on until the basis is a good one.
     noise = shared.roundoff * (1 if single else 256)
     return PivotTolerances(
-        eps=shared.eps,
+        shared=shared,
         # A violation this small, over the norm of `x` or of `v`, causes no event.
         noise=noise,
         # What a ratio test adds to every slack, on the same scale, to break ties.
@@ -41,13 +44,16 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         vanishing=2 * noise,
         # A KKT violation that another attempt would not improve.
         converged=8 * noise,
-        # The largest KKT violation that counts as success, as for the lasso.
-        certified=shared.certified,
         # No pivot may raise the entries of the basis's inverse above 1 / this.
         singular=shared.roundoff,
         # A starting basis is singular if elimination meets a pivot below this, and an
-        # inverse is worn out once a pivot's relative error is above it.
+        # inverse is renewed once a pivot's relative error is above it.
         suspect=shared.pivot,
+        # A pivot must be this many times its measured error, which is one sample only.
+        safety=4,
+        # Updates leave round-off in proportion to the largest point that they passed
+        # through. The inverse is renewed when that was this many times the present one.
+        shrinkage=64,
         # The relative size of the perturbation that breaks ties: far above round-off,
         # and too small to lengthen the path.
         perturbation=1e-3,
@@ -55,7 +61,12 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         nudge=1e-3 if single else 1e-6,
         # How often the inverse is applied to find a direction. The second time refines.
         sweeps=2 if single else 1,
-        # Rounding a large dual vector breaks its constraints. The certificate allows for
-        # that, but by no more than this factor.
-        allowance=16,
+        # The same for a vertex, to win back the digits that an explicit inverse loses.
+        vertex_sweeps=3,
+        # The test of recovery is strict, against false alarms. Once it has passed,
+        # residuals up to this many times its threshold also count as zeros.
+        lenience=16,
+        # Whether columns that are dependent to round-off count as dependent. Real data
+        # differ by less than float32 resolves: a start and an end in Unix time do.
+        trusts_dependence=not single,
     )

@@ -2,20 +2,20 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from ..._engine.simplex.program import Selector
 from ..._engine.simplex.solve import attach, solve
 from ..._engine.sizes import Limits
 from ..._jax.arrays import dot, finite
 from ..._jax.batching import batchable
+from ..._jax.precision import Precision
 from ..._status import Status, raise_on_failure
 from ..inputs import as_flag, as_weights
 from ..solution import Solution
-from .data import System, as_dense, pivot_limits, resized, start_vector
+from .data import System, as_dense, pivot_limits, resized, run, start_vector
 from .solutions import DantzigSolution
 
 
@@ -27,6 +27,7 @@ def dantzig(
     init: ArrayLike | Solution | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
+    work_dtype: DTypeLike | None = None,
     throw: bool = True,
 ) -> DantzigSolution:
     r"""Solve the Dantzig selector exactly.
@@ -34,7 +35,7 @@ def dantzig(
     $$\min_x\; \|x\|_1 \quad\text{subject to}\quad |a_i^\top (y - Ax)| \le \lambda_i$$
 
     The solution and its dual are differentiable in `A`, `y` and `lam`. The method is
-    the primal-dual homotopy of Asif and Romberg, "Dynamic updating for ℓ1 minimization".
+    the parametric self-dual simplex method, a primal-dual homotopy.
 
     Args:
         A: An m×n matrix, with columns `aᵢ`.
@@ -45,6 +46,7 @@ def dantzig(
             any vector. `y`, `lam` and the rows may all have changed.
         capacity: The most nonzeros held at once. By default `min(m, n)`, up to 4096.
         max_steps: The most homotopy steps. By default `50 * capacity + 200`.
+        work_dtype: The precision of the work. By default float64, whatever the data's.
         throw: Whether a failure raises. If not, it is reported in `status`, and that
             problem's derivatives are zero.
 
@@ -69,7 +71,8 @@ def dantzig(
     else:  # as for the lasso, guess that the nonzeros' own constraints are tight
         signs = jnp.tile(jnp.sign(finite(x)), 2).astype(jnp.int8)
     sizes = pivot_limits(A, capacity, max_steps, 50)
-    solution = _dantzig(A, y, as_weights("lam", lam, n, dtype), signs, sizes)
+    precision, lam = Precision.of(dtype, work_dtype), as_weights("lam", lam, n, dtype)
+    solution = run(_dantzig, precision, (A, y, lam, signs), sizes=sizes)
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
@@ -78,20 +81,15 @@ def selector(system: System, lam: Float[Array, " n"]) -> Selector:
     bounds = finite(lam) * (system.scales / system.unit)
     # No correlation of a solution comes near this bound, which keeps widths finite.
     bounds = jnp.minimum(bounds, 1 / jnp.finfo(bounds.dtype).eps ** 2)
-    b = dot(system.y / system.unit, system.A)
-    return Selector(system.A.T, b, jnp.concatenate([_costs(system), bounds]))
+    y, costs = system.y / system.unit, system.scales / _largest_scale(system)
+    return Selector(system.A.T, dot(y, system.A), jnp.concatenate([costs, bounds]), y)
 
 
-def _costs(system: System) -> Float[Array, " n"]:
-    return system.scales / _dearest(system)
-
-
-def _dearest(system: System) -> Float[Array, ""]:
+def _largest_scale(system: System) -> Float[Array, ""]:
     largest = jnp.max(system.scales)
     return jnp.where(largest > 0, largest, 1)
 
 
-@partial(jax.jit, static_argnames="sizes")
 def _dantzig(
     A: Array, y: Array, lam: Array, signs: Array, sizes: Limits
 ) -> DantzigSolution:
@@ -105,6 +103,6 @@ def _dantzig(
     solved = status == Status.success
     point = attach(program, finite(vertex.point), vertex.signs, solved, sizes.capacity)
     x = point.primal[:n] * (system.scales * system.unit)
-    dual = point.dual[n:] * (system.scales * _dearest(system))
+    dual = point.dual[n:] * (system.scales * _largest_scale(system))
     basis = vertex.signs.astype(jnp.int8)
     return DantzigSolution(x, dual, vertex.steps, kkt, status, basis)

@@ -8,19 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._engine.driver import verdict
+from ..._engine.homotopy.state import ARRIVED, FULL, PIVOTED
 from ..._engine.simplex.basis import factorize
 from ..._engine.simplex.pivoting import (
-    ARRIVED,
-    FULL,
-    PIVOTED,
     STALE,
-    Event,
-    State,
+    Breakpoint,
+    SimplexState,
     follow,
-    generic,
+    tie_breakers,
 )
 from ..._engine.simplex.program import Pairs, Program
-from ..._engine.simplex.solve import attach, verdict
+from ..._engine.simplex.solve import attach
 from ..._engine.sizes import Limits
 from ..._jax.arrays import (
     count,
@@ -120,18 +119,18 @@ def _trace(
     weights = jnp.where(program.is_column, 0, program.widths)
     # No correlation exceeds 1. Starting 1/eps above that, the constraints of weight 0
     # have closed to round-off before the first of the others is met.
-    (height,) = reduce(maxima=[divide(1 / tol.eps, weights)])
-    height = jnp.minimum(height, jnp.finfo(height.dtype).max * tol.eps)
-    margins = jnp.where(weights > 0, height * weights, generic(program))
-    state = State.unfactored(jnp.zeros_like(weights), sizes.capacity)._replace(
+    (height,) = reduce(maxima=[divide(1 / tol.shared.eps, weights)])
+    height = jnp.minimum(height, jnp.finfo(height.dtype).max * tol.shared.eps)
+    margins = jnp.where(weights > 0, height * weights, tie_breakers(program))
+    state = SimplexState.unfactored(jnp.zeros_like(weights), sizes.capacity)._replace(
         now=Pairs(jnp.pad(program.b, (program.n, 0)), jnp.zeros_like(weights)),
         margins=jnp.where(program.is_column, 0, margins),
     )
 
-    def unfinished(carry: tuple[State, _Recorder]) -> Bool[Array, ""]:
-        return (carry[0].outcome == STALE) & (carry[1].kkt <= tol.certified)
+    def unfinished(carry: tuple[SimplexState, _Recorder]) -> Bool[Array, ""]:
+        return (carry[0].outcome == STALE) & (carry[1].kkt <= tol.shared.certified)
 
-    def run(carry: tuple[State, _Recorder]) -> tuple[State, _Recorder]:
+    def run(carry: tuple[SimplexState, _Recorder]) -> tuple[SimplexState, _Recorder]:
         state, recorder = carry
         basis, sound = factorize(last, state.basis.signs, sizes.capacity, tol.singular)
         outcome = jnp.where(sound, PIVOTED, ARRIVED).astype(jnp.int32)
@@ -142,10 +141,12 @@ def _trace(
     recorder = _Recorder.empty(system, program, lam_min, height, sizes)
     state, recorder = while_loop(unfinished, run, (state, recorder))
     stopped = benign & (state.outcome == FULL) & recorder.begun
-    status = verdict(program, recorder.kkt, jnp.where(stopped, ARRIVED, state.outcome))
+    status = verdict(
+        recorder.kkt <= tol.shared.certified, jnp.where(stopped, ARRIVED, state.outcome)
+    )
     # Once a knot is wrong, that is the cause of whatever follows.
     status = first_failure(
-        (recorder.kkt <= tol.certified, Status.kkt_failed), otherwise=status
+        (recorder.kkt <= tol.shared.certified, Status.kkt_failed), otherwise=status
     )
     return recorder.knots, recorder.rows, state.steps, recorder.kkt, status
 
@@ -180,12 +181,12 @@ class _Recorder(NamedTuple):
             system, program, lam_min, height, knots, index, zeros, zeros[0], one < 0
         )
 
-    def observe(self, state: State, event: Event) -> "_Recorder":
+    def observe(self, state: SimplexState, event: Breakpoint) -> "_Recorder":
         program, knots, basis, n = self.program, self.knots, state.basis, self.program.n
-        lam = self.lam_min + state.remaining * self.height
+        lam = self.lam_min + state.theta * self.height
         leaving = program.is_column & (positions(2 * n) == event.pair)
         point = state.now._replace(primal=jnp.where(leaving, 0, state.now.primal))
-        point, kkt = _at(program, lam).certify(point, basis.signs)
+        point, (kkt, _, _) = _at(program, lam).certify(point, basis)
         x, arrives = point.primal[:n], event.pair == 2 * n
         moved = (
             norm(x - self.last[:n]) > program.tol.vanishing * program.sizes(point)[0]

@@ -1,7 +1,10 @@
 """The checks and the scaling that the linear programs and the decoders share."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -9,9 +12,20 @@ from jaxtyping import Array, Bool, Float
 from ..._engine.designs.dense import Dense
 from ..._engine.sizes import Limits, limits
 from ..._jax.arrays import divide, finite, norm
+from ..._jax.precision import Precision
 from ..._status import Status, first_failure
 from ..inputs import as_array, as_system, as_vector, cast
 from ..solution import Solution
+
+T = TypeVar("T")
+
+
+@partial(jax.jit, static_argnames=("function", "predictor"))
+def run(
+    function: Callable[..., T], precision: Precision, args: tuple, **options: Any
+) -> T:
+    """`function(*args, **options)` in the work dtype, rounded to that of the data."""
+    return precision.run(lambda args: function(*precision.widen(args), **options), args)
 
 
 def as_dense(A: Any, y: Any) -> tuple[Array, Array]:
@@ -63,7 +77,7 @@ class System(NamedTuple):
     A: Float[Array, "m n"]
     y: Float[Array, " m"]
     scales: Float[Array, " n"]  # zero for a column that is zero or excluded
-    status: Any
+    status: Status
 
     @classmethod
     def of(cls, A: Array, y: Array, lam: Any = 0, excluded: Any = False) -> "System":
@@ -94,7 +108,7 @@ class System(NamedTuple):
         """A vector in the units of the scaled columns."""
         return finite(divide(x, lax.stop_gradient(self.scales)))
 
-    def verdict(self, kkt: Array, status: Any) -> tuple[Array, Any]:
+    def verdict(self, kkt: Array, status: Status) -> tuple[Array, Status]:
         """The violation and status of a solve, unless the data were invalid."""
         status = Status.where(self.valid, status, self.status)
         return jnp.where(self.valid, kkt, jnp.inf), status

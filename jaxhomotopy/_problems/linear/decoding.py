@@ -131,7 +131,10 @@ def _decoder(system: System) -> Decoder:
     scales = divide(1, norms, otherwise=1)
     widths = jnp.pad(norms, (system.scales.size, 0))
     return Decoder(
-        system.A * scales[:, None], system.y * (scales / system.unit), widths
+        system.A * scales[:, None],
+        system.y * (scales / system.unit),
+        widths,
+        jnp.array(False),
     )
 
 
@@ -142,6 +145,7 @@ def _prefix(program: Decoder, length: Int[Array, ""]) -> Decoder:
         jnp.where(rows[:, None], program.matrix, 0),
         jnp.where(rows, program.b, 0),
         jnp.where(taken, program.widths, 0),
+        program.orthonormal,
     )
 
 
