@@ -27,7 +27,9 @@ def test_the_regularisation_path():
         path = jh.lasso_path(A, y)
         np.testing.assert_allclose(path.lams[: path.num_knots], lams, atol=1e-11)
         padded = np.pad(lams, (0, N - len(lams)))
-        np.testing.assert_allclose(path.evaluate(padded)[: len(lams), :16], X, atol=1e-10)
+        np.testing.assert_allclose(
+            path.evaluate(padded)[: len(lams), :16], X, atol=1e-10
+        )
 
 
 class Log(NamedTuple):

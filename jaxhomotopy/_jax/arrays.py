@@ -35,6 +35,9 @@ def reduce(
 
     On CPUs XLA compiles three kernels for each plain reduction, and one for all these.
     """
+    if len(sums) + len(maxima) + len(minima) == 1:  # XLA would take it for a plain one
+        twice = ([*vectors] * 2 for vectors in (sums, maxima, minima))
+        return reduce(*twice)[:1]
     operations = (
         [lax.add] * len(sums) + [lax.max] * len(maxima) + [lax.min] * len(minima)
     )

@@ -184,7 +184,7 @@ class ActiveSet(eqx.Module):
     def condition(self, problem: Problem) -> Float[Array, ""]:
         """The trace of the inverse Hessian, scaled to a unit diagonal."""
         curvature = gather(problem.quadratic.curvature, self.index)
-        return jnp.sum(dot(self.factor**2, curvature))
+        return reduce(sums=[dot(self.factor**2, curvature)])[0]
 
     def polish(
         self, problem: Problem, x: Array, residual: Array, signs: Array, due: Any = True

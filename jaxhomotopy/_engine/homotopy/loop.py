@@ -80,12 +80,16 @@ def _destination(
     `x`, so one solve with their Hessian gives the direction ∂x of (28).
     """
     active, tol, signs = state.active, problem.tol, state.signs
-    slopes, per_column = problem.penalty.slopes(signs), divide(1, problem.norms)
+    index, per_column = active.index, divide(1, problem.norms)
+    slopes, norms = (
+        gather(problem.penalty.slopes(signs), index),
+        gather(problem.norms, index),
+    )
     watched = (signs == 0) & (state.entries < MAX_ENTRIES) & (problem.norms > 0)
 
     def sweep(last: _Refinement) -> _Refinement:
         point = last.point
-        direction = active.solve(gather(point.correlation - slopes, active.index))
+        direction = active.solve(gather(point.correlation, index) - slopes)
         # Updating the residual, and not recomputing it, keeps its round-off in
         # proportion. That resolves the last knots before basis pursuit.
         residual = point.residual - dot(direction, active.atoms)
@@ -93,16 +97,14 @@ def _destination(
         excess = problem.penalty.release(point.x, end.correlation).excess
         # What the solve left over on the free columns shows how exact it was. A copy
         # of a free column exceeds its bound by just that much, and must not enter.
-        error, stride, largest, worst = reduce(
+        error, stride, largest = reduce(
             maxima=[
-                jnp.where(
-                    signs == 0, 0, jnp.abs(end.correlation - slopes) * per_column
-                ),
-                jnp.abs(end.x - point.x) * problem.norms,
-                jnp.abs(end.x) * problem.norms,
-                jnp.where(watched, excess * per_column, -jnp.inf),
+                jnp.abs(gather(end.correlation, index) - slopes) * divide(1, norms),
+                jnp.abs(direction) * norms,
+                jnp.abs(gather(end.x, index)) * norms,
             ]
         )
+        worst = jnp.max(jnp.where(watched, excess * per_column, -jnp.inf))
         floor = problem.noise(residual, problem.scale + largest)
         rounding = floor + tol.roundoff * stride
         noise = 2 * error + rounding

@@ -19,7 +19,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import dot, entry, least, ones_at, positions, reduce, select
+from ..._jax.arrays import entry, gather, least, ones_at, positions, reduce, select
+from ..._jax.control import cond
 from ..problem import Problem
 from ..quadratic import Point
 from .active_set import Projection
@@ -29,22 +30,21 @@ from .state import ARRIVED, FULL, MAX_ENTRIES, PIVOTED, SWAPPED, Event, Homotopy
 _CHANCE = 5
 
 
-class _Swap(NamedTuple):
-    """The first coefficient to reach the end of its segment along the null direction."""
-
-    distance: Float[Array, ""]
-    column: Int[Array, ""]  # the entering one, if it crosses its whole segment
-    breakpoint: Float[Array, ""]
-    unbounded: Bool[Array, ""] | bool  # whether no bound lies that way
+# The fates of an entering column.
+_INSERTED, _SWAPPED, _BARRED, _NO_ROOM = range(4)
 
 
 class _Entry(NamedTuple):
-    """What becomes of an entering column. If no flag is set, it is barred."""
+    """What becomes of an entering column.
 
-    inserts: Bool[Array, ""]
-    swaps: Bool[Array, ""]
-    overflows: Bool[Array, ""]
-    free_slot: Int[Array, ""]
+    In a swap the point moves `distance` along the null direction, until the `blocker`
+    reaches its `breakpoint`. That is the entering column if it crosses its whole segment.
+    """
+
+    fate: Int[Array, ""]
+    distance: Float[Array, ""]
+    blocker: Int[Array, ""]
+    breakpoint: Float[Array, ""]
     allowance: Float[Array, ""]
 
 
@@ -53,128 +53,131 @@ def pivot(
 ) -> State:
     """Let the event's column leave, enter, or replace one on which it depends."""
     n, column, point, active = problem.n, event.column, state.point, state.active
-    chosen = positions(n) == column
+    chosen, curvature = positions(n) == column, problem.quadratic.curvature
     leaves = (column < n) & (event.direction == 0)
     enters = (column < n) & (event.direction != 0)
+    sign = jnp.where(event.breakpoint == 0, event.direction, jnp.sign(event.breakpoint))
 
     atom = problem.design.atom(column)
-    projection = active.project(problem, column, atom)
-    p = projection.coefficients
-    null = event.direction * jnp.where(chosen, 1, -active.spread(p))
-    sign = jnp.where(event.breakpoint == 0, event.direction, jnp.sign(event.breakpoint))
-    signs = jnp.where(chosen & enters, sign, state.signs)
-    (size,) = reduce(sums=[null**2 * problem.quadratic.curvature])
-    swap = _first_blocked(problem, homotopy, point.x, signs, null, size)
-    entry_ = _admit(problem, state, end, column, projection, swap, size)
-    inserts, swaps = enters & entry_.inserts, enters & entry_.swaps
-    barred = enters & ~(inserts | swaps | entry_.overflows)
+    p, orthogonal_part, schur = projection = active.project(problem, column, atom)
+    size, free_slot = reduce(
+        sums=[p**2 * gather(curvature, active.index)],
+        minima=[jnp.where(active.occupied, n, positions(p.size))],
+    )
+    size += entry(curvature, column)  # the squared length of the null direction
+    if p.size == problem.design.shape[0]:  # a full active set then spans every column
+        spans = (free_slot == n) & jnp.all(problem.quadratic.l2 == 0)
+        measured = jnp.where(spans, 0, schur)
+    else:
+        measured = schur
+
+    def independent() -> _Entry:
+        fate = jnp.where(free_slot < n, jnp.int32(_INSERTED), _NO_ROOM)
+        return _Entry(fate, 0 * size, column, event.breakpoint, 0 * size)
+
+    def dependent() -> _Entry:
+        signs = jnp.where(chosen, sign, state.signs)
+        segments = problem.penalty.segment(signs, homotopy.kinked(problem))
+        projected = projection._replace(schur_complement=measured)
+        return _admit(
+            problem, state, end, event, projected, segments, size, free_slot < n
+        )
+
+    nearly_dependent = enters & ~(measured > problem.tol.dependence * size)
+    fate, distance, blocker, pinned_at, allowance = cond(
+        nearly_dependent, dependent, independent
+    )
+    inserts, swaps = enters & (fate == _INSERTED), fate == _SWAPPED
 
     # The column that becomes pinned gives up its slot, if it has one.
-    leaving = jnp.where(leaves, column, jnp.where(swaps, swap.column, n))
-    vacated = positions(n) == leaving
-    slot = jnp.where(leaving < n, entry(active.slots, leaving), n)
-    slot = jnp.where(inserts, entry_.free_slot, slot)
+    vacated = (positions(n) == blocker) & (leaves | swaps)
+    slot = jnp.where(leaves | swaps, entry(active.slots, blocker), n)
+    slot = jnp.where(inserts, free_slot, slot)
     update = select(
         inserts, active.insertion(slot, projection), active.exchange(slot, p)
     )
     update = select(leaves, active.removal(slot, p), update)
     update = select(slot < n, update, (jnp.zeros_like(p),) * 2)
 
-    distance = jnp.where(swaps, swap.distance, 0)
-    pinned_at = jnp.where(leaves, event.breakpoint, swap.breakpoint)
-    x = jnp.where(vacated, pinned_at, point.x + jnp.where(swaps, distance * null, 0))
-    residual = point.residual - distance * event.direction * projection.orthogonal_part
-
-    outcome = jnp.where(
-        enters & entry_.overflows, FULL, jnp.where(swaps, SWAPPED, PIVOTED)
+    shift = distance * event.direction
+    x = point.x + jnp.where(swaps, shift * jnp.where(chosen, 1, -active.spread(p)), 0)
+    point = point._replace(
+        x=jnp.where(vacated, pinned_at, x),
+        residual=point.residual - shift * orthogonal_part,
     )
-    cost = jnp.where(barred, MAX_ENTRIES, ones_at(inserts | swaps))
+    signs = jnp.where(chosen & (inserts | swaps), sign, state.signs)
+    cost = jnp.where(fate == _BARRED, MAX_ENTRIES, ones_at(inserts | swaps))
     progress = leaves & (event.step_ratio > problem.tol.pivot)
-    allowance = jnp.where(
-        chosen, jnp.where(barred, entry_.allowance, 0), state.allowance
+    outcome = jnp.where(
+        enters & (fate == _NO_ROOM), FULL, jnp.where(swaps, SWAPPED, PIVOTED)
     )
     return state._replace(
-        point=point._replace(x=x, residual=residual),
-        signs=jnp.where(vacated, 0, jnp.where(inserts | swaps, signs, state.signs)),
+        point=point,
+        signs=jnp.where(vacated, 0, signs),
         active=active.changed(slot, jnp.where(leaves, n, column), atom, update),
         entries=jnp.where(progress, 0, state.entries + jnp.where(chosen, cost, 0)),
-        allowance=jnp.where(progress, 0, allowance),
+        allowance=jnp.where(progress, 0, jnp.where(chosen, allowance, state.allowance)),
         outcome=jnp.where(column == n, ARRIVED, outcome).astype(jnp.int32),
     )
-
-
-def _first_blocked(
-    problem: Problem,
-    homotopy: Homotopy,
-    x: Array,
-    signs: Array,
-    null: Array,
-    size: Array,
-) -> _Swap:
-    """The ratio test along the `null` direction, whose squared length is `size`."""
-    low, high = problem.penalty.segment(signs, homotopy.kinked(problem))
-    stop = jnp.where(null > 0, high, low)
-    # An exchange divides by the blocker's share of the null direction.
-    blocks = null**2 * problem.quadratic.curvature > problem.tol.pivot**2 * size
-    distances = jnp.where(blocks, jnp.maximum((stop - x) / null, 0), jnp.inf)
-    distance, column = least(distances, positions(problem.n))
-    unbounded = True
-    if problem.penalty.bounded or problem.penalty.positive:
-        far = problem.penalty.clip(
-            jnp.where(null > 0, jnp.inf, -jnp.inf).astype(x.dtype)
-        )
-        unbounded = ~jnp.any(blocks & jnp.isfinite(far))
-    return _Swap(distance, column, entry(stop, column), unbounded)
 
 
 def _admit(
     problem: Problem,
     state: State,
     end: Point,
-    column: Int[Array, ""],
+    event: Event,
     projection: Projection,
-    swap: _Swap,
+    segments: tuple[Array, Array],
     size: Float[Array, ""],
+    room: Bool[Array, ""],
 ) -> _Entry:
-    """Choose between the three fates of an entering column."""
-    active, tol, n = state.active, problem.tol, problem.n
-    schur, (m, _) = projection.schur_complement, problem.design.shape
-    (free_slot,) = reduce(
-        minima=[jnp.where(active.occupied, n, positions(active.index.size))]
-    )
-    room = free_slot < n
-    spanning = ~room & (active.index.size == m) & jnp.all(problem.quadratic.l2 == 0)
+    """Choose the fate of a column that is dependent on the active ones, or nearly so."""
+    active, tol, n, column = state.active, problem.tol, problem.n, event.column
+    (p, _, schur), penalty, x = projection, problem.penalty, state.point.x
 
-    gain = entry(problem.penalty.release(state.point.x, end.correlation).excess, column)
+    # The ratio test along the null direction. An exchange divides by the blocker's share.
+    null = event.direction * jnp.where(positions(n) == column, 1, -active.spread(p))
+    stop = jnp.where(null > 0, segments[1], segments[0])
+    blocks = null**2 * problem.quadratic.curvature > tol.pivot**2 * size
+    distances = jnp.where(blocks, jnp.maximum((stop - x) / null, 0), jnp.inf)
+    distance, blocker = least(distances, positions(n))
+
+    gain = entry(penalty.release(x, end.correlation).excess, column)
     terms, threshold = problem.terms(end.x), tol.resolution * size
+    spurious = entry(penalty.weights, column) == 0
     if problem.design.has_rows:
-        length = problem.design.norm(end.residual)
-        # With no weight to restrain it, a column that is dependent up to the rounding of
+        # With nothing to restrain it, a column that is dependent up to the rounding of
         # the data would take a huge coefficient, which rounding `x` then ruins. As in
         # least squares it counts as dependent, if it fits no better than chance.
-        rounding = (tol.data_eps / 2) ** 2 * size
-        spurious = (entry(problem.weights, column) == 0) & (schur <= rounding)
-        spurious &= m * gain**2 <= _CHANCE**2 * schur * length**2
-        spurious &= (terms < tol.modest * problem.scale) & (tol.data_eps > tol.eps)
-        spurious &= swap.unbounded
+        length, rounding = (
+            problem.design.norm(end.residual),
+            (tol.data_eps / 2) ** 2 * size,
+        )
+        spurious &= (schur <= rounding) & (terms < tol.modest * problem.scale)
+        spurious &= problem.design.shape[0] * gain**2 <= schur * (_CHANCE * length) ** 2
+        spurious &= ~jnp.any(blocks & jnp.isfinite(penalty.clip(null * jnp.inf)))
+        spurious = spurious if tol.data_eps > tol.eps else jnp.zeros((), bool)
         # A dependent column's correlation is `pᵀ·(the free columns') + eᵀ·residual`.
         allowance = jnp.sqrt(jnp.where(spurious, rounding, threshold)) * length
     else:
-        spurious = (entry(problem.weights, column) == 0) & (schur <= threshold)
+        spurious &= schur <= threshold
         allowance = jnp.where(spurious, jnp.sqrt(size) * 4 * tol.data_eps * terms, 0)
-    measurable = (schur > threshold) & ~spanning & ~spurious
-    independent = measurable & (schur > tol.dependence * size)
-    gains = ~independent & (swap.distance * jnp.abs(schur) < gain)
-    gains &= ~(spurious & (gain <= allowance))
+    measurable = (schur > threshold) & ~spurious
+    gains = (distance * jnp.abs(schur) < gain) & ~(spurious & (gain <= allowance))
+
     # An exchange ignores the orthogonal part, while an insertion divides by it. For a
     # near copy the first is the smaller error.
-    slot = entry(active.slots, swap.column)
-    inverse = entry(active.factor.T, slot)
-    harmless = (
-        schur * dot(inverse, inverse)
-        < tol.eps / 64 * entry(projection.coefficients, slot) ** 2
+    slot = entry(active.slots, blocker)
+    (inverse,) = reduce(sums=[entry(active.factor.T, slot) ** 2])
+    harmless = (slot < n) & (schur * inverse < tol.eps / 64 * entry(p, slot) ** 2)
+    fate = jnp.where(
+        gains, _SWAPPED, jnp.where(measurable, _NO_ROOM, jnp.int32(_BARRED))
     )
-    inserts = room & measurable & ~(gains & harmless & (slot < n))
-    swaps = gains & ~inserts
-
-    return _Entry(inserts, swaps, measurable & ~room & ~swaps, free_slot, allowance)
+    fate = jnp.where(room & measurable & ~(gains & harmless), _INSERTED, fate)
+    return _Entry(
+        fate,
+        jnp.where(fate == _SWAPPED, distance, 0),
+        blocker,
+        entry(stop, blocker),
+        jnp.where(fate == _BARRED, allowance, 0),
+    )
