@@ -1,8 +1,11 @@
 """HiGHS's answers to the linear programs, and checks that their tests share."""
 
+from decimal import Decimal, localcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+from reference import WIDE, optimum
 from scipy.optimize import linprog
 
 OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -118,3 +121,70 @@ def spoiled(array, value):
     array = np.array(array)
     array.flat[3] = value
     return array
+
+
+def exact_decode(A, y):
+    """The least ‖Ax - y‖₁ on raw columns, which HiGHS gets as an orthonormal basis."""
+    return (
+        highs_decode(span(A), y - span(A) @ (y @ span(A))) if A.any() else abs(y).sum()
+    )
+
+
+def span(A):
+    """An orthonormal basis of the columns, by Gram-Schmidt in extended precision."""
+    Q = np.zeros((len(A), 0), WIDE)
+    for column in np.asarray(A, WIDE).T:
+        rest = column - Q @ (column @ Q)
+        rest -= Q @ (rest @ Q)
+        if rest @ rest > 1e-32 * (column @ column):
+            Q = np.c_[Q, rest / np.sqrt(rest @ rest)]
+    return Q
+
+
+def huber(residual, lam):
+    noise = np.clip(residual, -lam, lam)
+    return noise @ (residual - noise / 2)
+
+
+def exact_huber(A, y, lam):
+    """The least Huber loss, from the reference lasso with free columns for the message."""
+    Q = span(A)
+    weights = np.r_[np.zeros(Q.shape[1]), np.full(len(y), lam)]
+    return optimum(np.c_[Q, np.eye(len(y))], y - Q @ (y @ Q), weights).objective
+
+
+def exact_dantzig(A, y, lam, basis):
+    """The least ‖x‖₁ from the optimality conditions in 80 digits.
+
+    HiGHS cannot resolve `AᵀA` for raw columns. This confirms a `basis` or returns NaN:
+    a vertex that is primal and dual feasible is optimal, wherever it came from.
+    """
+    with localcontext(prec=80):
+        exact = np.vectorize(lambda v: Decimal(float(v)), otypes=[object])
+        A, y, lam, (signs, tight) = (
+            exact(A),
+            exact(y),
+            exact(lam),
+            exact(basis).reshape(2, -1),
+        )
+        rows, columns = np.flatnonzero(tight), np.flatnonzero(signs)
+        x, v, block = 0 * signs, 0 * signs, A[:, rows].T @ A[:, columns]
+        x[columns] = _eliminate(block, (y @ A - lam * tight)[rows])
+        v[rows] = _eliminate(block.T, signs[columns])
+        slack = 1 + Decimal("1e-9")
+        feasible = (abs((y - A @ x) @ A) <= slack * lam).all() and (
+            abs((A @ v) @ A) <= slack
+        ).all()
+        closed = abs(x).sum() <= slack * (y @ (A @ v) - (lam * abs(v)).sum())
+        return float(abs(x).sum()) if feasible and closed else np.nan
+
+
+def _eliminate(matrix, rhs):
+    rows = np.c_[matrix, rhs]
+    for i in range(len(rows)):
+        best = i + np.argmax(abs(rows[i:, i]))
+        rows[[i, best]] = rows[[best, i]]
+        pivot = rows[i] / rows[i, i]
+        rows -= rows[:, [i]] * pivot
+        rows[i] = pivot
+    return rows[:, -1]

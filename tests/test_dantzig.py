@@ -6,6 +6,7 @@ import pytest
 from linear_programs import (
     check_bad_neighbour,
     check_derivatives,
+    exact_dantzig,
     highs_dantzig,
     infeasibility,
     spoiled,
@@ -24,6 +25,7 @@ from problems import (
     padded,
     spikes,
 )
+from real_data import RAW, raw_draws, raw_lams, spectra
 
 import jaxhomotopy as jh
 
@@ -69,11 +71,36 @@ def test_the_dual_proves_the_objective(kind):
 
 
 @pytest.mark.parametrize("kind", COHERENT)
-def test_coherent_dictionaries_are_feasible_or_say_so(kind, dtype):
-    for _, A, y in draws(kind, dtype, 4):
-        assert jh.dantzig(A, y, 0.1 * largest_lam(A, y)).success
-        solution = jh.dantzig(A, y, 0, throw=False)
-        assert not solution.success or infeasibility(A, y, 0, solution.x) <= HARD[dtype]
+def test_coherent_dictionaries_are_optimal_or_say_so(kind, dtype):
+    solved = 0
+    for _, A, y in draws(kind, dtype, 2):
+        for share in (0.1, 1e-3, 1e-6, 1e-9):
+            lam = dtype(share * largest_lam(A, y))
+            solution = jh.dantzig(A, y, lam, throw=share > 1e-4)
+            solved += solution.success
+            if solution.success:
+                assert_exact(A, y, lam, solution)
+    assert solved >= 6
+
+
+@pytest.mark.parametrize("kind", RAW)
+def test_raw_tables(kind, dtype):
+    for ones in (False, True):
+        for _, A, y in raw_draws(kind, dtype, 1, ones):
+            for i, lam in enumerate(map(dtype, raw_lams(A, y))):
+                # The last bound on the spectra needs a basis of condition number 1e11.
+                solution = jh.dantzig(A, y, lam, throw=kind is not spectra or i < 3)
+                if solution.success:
+                    assert_exact(A, y, lam, solution)
+
+
+def assert_exact(A, y, lam, solution):
+    best, x = (
+        exact_dantzig(A, y, lam, np.asarray(solution.basis)),
+        np.asarray(solution.x),
+    )
+    size = np.abs(x).sum(dtype=float)
+    assert size == pytest.approx(best, rel=1e-8 + np.finfo(x.dtype).eps, abs=0)
 
 
 def test_bounds_of_zero_and_inf(dtype):

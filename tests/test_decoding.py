@@ -10,10 +10,26 @@ from linear_programs import (
     check_bad_neighbour,
     check_derivatives,
     deviation,
+    exact_decode,
+    exact_huber,
     highs_decode,
+    huber,
     spoiled,
 )
-from problems import DEGENERATE, HARD, M, N, low_rank, mixed_units, near_copies, padded
+from problems import (
+    DEGENERATE,
+    HARD,
+    ORDINARY,
+    M,
+    N,
+    gaussian,
+    low_rank,
+    mixed_units,
+    near_copies,
+    padded,
+)
+from real_data import RAW, raw_draws, waves, with_fill_values
+from reference import WIDE
 from scipy.optimize import least_squares
 
 import jaxhomotopy as jh
@@ -44,6 +60,11 @@ def corrupted(rng, errors, dtype=np.float64, n=8, noise=0.0):
     return A, y, np.pad(x, (0, COLUMNS - n)), np.pad(e, (0, 2))
 
 
+def rounding(A, x):
+    """How far rounding `x` to float32 can have moved each residual."""
+    return (x.dtype == np.float32) * 2.0**-23 * (np.abs(A) @ np.abs(x))
+
+
 def first(A, y, rows):
     taken = np.arange(len(y)) < rows
     return A * taken[:, None], y * taken
@@ -51,8 +72,6 @@ def first(A, y, rows):
 
 @pytest.mark.parametrize("kind", [*DEGENERATE, near_copies])
 def test_cold_and_warm_decoding_equals_highs(kind, dtype):
-    if kind is mixed_units and dtype == np.float32:
-        pytest.skip("beyond the precision: see the next test")
     for rng, A, y in codewords(kind, dtype, 6):
         tolerance = HARD[dtype] * np.abs(y).sum()
         cold = jh.l1_decode(A, y)
@@ -61,32 +80,147 @@ def test_cold_and_warm_decoding_equals_highs(kind, dtype):
             jh.l1_decode(*first(A, y, rng.integers(ROWS))),
             jh.l1_decode(A, y[::-1]),
         ]
-        # Rounding gives a matrix of low rank more directions, which only HiGHS uses.
+        # Rounding gives a matrix of low rank more directions, and a huge `x` uses them.
         rounded = kind is low_rank and dtype == np.float32
-        best = deviation(A, y, cold.x) if rounded else highs_decode(A, y)
+        best = exact_decode(A, y) if rounded else highs_decode(A, y)
         for solution in (cold, *(jh.l1_decode(A, y, init=init) for init in starts)):
             x, v, error = map(np.asarray, (solution.x, solution.dual, solution.error))
             assert x.dtype == dtype
-            assert abs(deviation(A, y, x) - best) <= tolerance
-            assert np.abs(y - A @ x - error).max() <= tolerance
+            slack = tolerance + rounded * rounding(A, x).sum()
+            assert abs(deviation(A, y, x) - best) <= slack
+            assert np.abs(y - A @ x - error).max() <= slack
             assert np.abs(v).max() <= 1 and abs(y @ v - best) <= tolerance
             assert (np.abs(v @ A) <= 8 * HARD[dtype] * np.linalg.norm(A, axis=0)).all()
         fewer = first(A, y, ROWS - 1)
         removed = jh.l1_decode(*fewer, init=cold)
-        assert (
-            abs(deviation(*fewer, removed.x) - deviation(*fewer, starts[0].x))
-            <= tolerance
-        )
+        best = exact_decode(*fewer) if rounded else highs_decode(*fewer)
+        slack = tolerance + rounded * rounding(A, removed.x).sum()
+        assert abs(deviation(*fewer, removed.x) - best) <= slack
 
 
-def test_rows_too_far_apart_in_size_are_optimal_or_say_so():
+def test_float32_work_is_optimal_or_says_so():
     solved = 0
-    for _, A, y in codewords(mixed_units, np.float32, 6):
-        solution = jh.l1_decode(A, y, throw=False)
-        gap = deviation(A, y, solution.x) - highs_decode(A, y)
-        assert not solution.success or gap <= HARD[np.float32] * np.abs(y).sum()
-        solved += solution.success
+    for kind in (gaussian, mixed_units, low_rank):
+        for _, A, y in codewords(kind, np.float32, 3):
+            solution = jh.l1_decode(A, y, work_dtype=np.float32, throw=False)
+            gap = deviation(A, y, solution.x) - exact_decode(A, y)
+            assert not solution.success or gap <= HARD[np.float32] * np.abs(y).sum()
+            solved += solution.success
     assert solved >= 9
+
+
+@pytest.mark.parametrize("kind", RAW)
+def test_raw_tables(kind, dtype):
+    for ones in (False, True):
+        for _, A, y in raw_draws(kind, dtype, 1, ones):
+            lam, wide = dtype(0.05 * y[:-1].std()), A.astype(WIDE)
+            median = jh.l1_decode(A, y, throw=False)
+            robust = jh.robust_decode(A, y, lam, throw=False)
+            if kind is waves and dtype == np.float64:
+                # The singular values run on down to round-off, and so would the fit.
+                assert not median.success and not robust.success
+                continue
+            assert median.success and robust.success and not median.recovered
+            best, x = exact_decode(A, y), np.asarray(median.x)
+            slack = 1e-8 * best + rounding(A, x).sum()
+            assert abs(np.abs(y - wide @ x).sum() - best) <= slack
+            if ones:
+                best, x = exact_huber(A, y, lam), np.asarray(robust.x)
+                slack = 1e-8 * best + np.sum(rounding(A, x) ** 2)
+                assert abs(huber(y - wide @ x, lam) - best) <= slack
+
+
+def test_a_line_in_milliseconds():
+    elapsed = np.linspace(0, 20_000, 24)
+    line = np.c_[np.ones(24), 1.7e12 + elapsed], 5 + 0.002 * elapsed
+    A, y = padded(*line, shape=SHAPE)
+    for solution in (jh.l1_decode(A, y), jh.robust_decode(A, y, 0.1)):
+        np.testing.assert_allclose(solution.x[1], 0.002, rtol=1e-6)
+
+
+@pytest.mark.parametrize("fill", [1e9, -1e12, 1e20, 1e30])
+def test_fill_values_act_like_modest_outliers(fill, rng, dtype):
+    for offset in (0, 1e3):
+        A, y, _, _ = corrupted(rng, 0, dtype, n=4, noise=0.1)
+        A[:, 0] = 1
+        y = y + dtype(offset)
+        filled, places = with_fill_values(rng, y, fill, count=4)
+        modest = np.where(filled == y, y, y + np.sign(fill) * 50).astype(dtype)
+        for solver, args in ((jh.l1_decode, ()), (jh.robust_decode, (0.1,))):
+            right, clean = solver(A, modest, *args), solver(A, y, *args)
+            cold = solver(A, filled, *args)
+            for solution in (cold, solver(A, filled, *args, init=clean)):
+                np.testing.assert_allclose(
+                    solution.x, right.x, rtol=ORDINARY[dtype] * 100
+                )
+                np.testing.assert_array_equal(solution.error != 0, right.error != 0)
+                np.testing.assert_allclose(solution.error[places], fill, rtol=1e-5)
+            back = solver(A, y, *args, init=cold)
+            np.testing.assert_allclose(back.x, clean.x, rtol=ORDINARY[dtype] * 100)
+
+
+def test_a_large_entry_that_is_no_error_is_fitted(rng):
+    A, y, x, _ = corrupted(rng, 0, noise=0.01)
+    A[0, 8], y[0] = 1, 1e6
+    solution = jh.robust_decode(A, y, 0.1)
+    assert not solution.error.any()
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, y)[0], atol=1e-8)
+
+
+def test_the_predictor_leaves_few_steps(rng):
+    problems = [corrupted(rng, 8, noise=0.1)[:2] for _ in range(10)]
+    filled = [(A, with_fill_values(rng, y, 1e20, count=2)[0]) for A, y in problems]
+    for batch in (problems, filled):
+        predicted = np.mean([jh.l1_decode(A, y).steps for A, y in batch])
+        zeros = np.zeros(COLUMNS)
+        from_zero = np.mean([jh.l1_decode(A, y, init=zeros).steps for A, y in batch])
+        assert predicted < 8 and predicted < from_zero / 3
+
+
+def test_the_receiver_matches_the_published_lengths_and_steps(rng, dtype):
+    """Table I and Figure 2 of the paper on ℓ1 filtering, for 10 errors: 95, and 6 steps."""
+    A, messages = rng.normal(size=(12, 128, 64)), rng.normal(size=(12, 64))
+    y = np.einsum("tmn,tn->tm", A, messages)
+    for codeword in y:
+        codeword[rng.choice(64, 10, replace=False)] += rng.normal(size=10)
+    reception = jax.vmap(jh.l1_receive)(A.astype(dtype), y.astype(dtype))
+    assert reception.recovered.all()
+    np.testing.assert_allclose(reception.x, messages, atol=HARD[dtype])
+    assert np.count_nonzero(reception.error, axis=1).tolist() == [10] * 12
+    assert 90 < reception.length.mean() < 100
+    assert 5 < np.mean(reception.steps / (reception.length - 64)) < 9
+
+
+def test_robust_updates_take_no_more_than_the_published_steps(rng):
+    """Table III of "Dynamic updating": 16.4 steps for one new entry, 58.6 for ten."""
+    steps = []
+    for _ in range(8):
+        A = np.linalg.qr(rng.normal(size=(300, 150))).Q
+        A = np.vstack([A, rng.normal(size=(10, 150)) / 300**0.5])
+        lost = np.r_[rng.permutation(300) < 60, rng.random(10) < 0.1]
+        y = np.where(lost, 0, A @ rng.normal(size=150)) + 0.01 * rng.normal(size=310)
+        before = jh.robust_decode(*first(A, y, 300), 0.01, init=np.zeros(150))
+        updates = (
+            jh.robust_decode(*first(A, y, m), 0.01, init=before) for m in (301, 310)
+        )
+        steps.append([update.steps for update in updates])
+    assert (np.mean(steps, axis=0) < [16.4, 58.6]).all()
+
+
+def test_float32_derivatives_are_those_of_float64(rng):
+    A, y, _, _ = corrupted(rng, 5, np.float32, noise=0.5)
+    A[:, 1] = A[:, 0] + 1e-4 * A[:, 1]
+
+    @jax.jit
+    @jax.grad
+    def gradient(y, A):
+        return jh.l1_decode(A, y).x[0] + jh.robust_decode(A, y, 0.25).x[1]
+
+    with jax.enable_x64(False):
+        narrow = np.asarray(gradient(y, A))
+    wide = gradient(y.astype(float), A.astype(float))
+    assert narrow.dtype == np.float32
+    np.testing.assert_allclose(narrow, wide, atol=1e-6 * np.abs(wide).max())
 
 
 def test_a_median_over_an_even_count_is_a_vertex(dtype):
@@ -160,7 +294,7 @@ def test_the_receiver_stops_at_the_first_recovery(rng):
 def test_robust_decoding_is_huber_regression(rng, dtype):
     for lam in (0.05, 0.3, 3):
         A, y, _, _ = corrupted(rng, 5, dtype, noise=0.1)
-        huber = least_squares(
+        fit = least_squares(
             lambda x, A=A, y=y: A[:, :8] @ x - y,
             np.zeros(8),
             lambda _, A=A: A[:, :8].astype(float),
@@ -169,10 +303,10 @@ def test_robust_decoding_is_huber_regression(rng, dtype):
             **dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15),
         )
         solution = jh.robust_decode(A, y, lam)
-        np.testing.assert_allclose(solution.x[:8], huber.x, atol=HARD[dtype])
-        noise = np.clip(-huber.fun, -lam, lam)
+        np.testing.assert_allclose(solution.x[:8], fit.x, atol=HARD[dtype])
+        noise = np.clip(-fit.fun, -lam, lam)
         np.testing.assert_allclose(
-            solution.error, -huber.fun - noise, atol=10 * HARD[dtype]
+            solution.error, -fit.fun - noise, atol=10 * HARD[dtype]
         )
         np.testing.assert_allclose(lam * solution.dual, noise, atol=10 * HARD[dtype])
 

@@ -63,8 +63,8 @@ WINDOW_VIOLATORS = 2
 # through a support too large for them.
 WINDOW_ROUNDS = 8
 
-# A vertex that fails its certificate is factored and solved again, this often in all:
-# three times from where it is, and three times from an empty basis.
+# A vertex that fails its certificate is factored and solved again, this often in all.
+# After a third of the attempts it pivots with care, and after half from an empty basis.
 SIMPLEX_ATTEMPTS = 6
 # Reweighted least squares starts a cold decoding. Each round costs a few dozen pivots,
 # and takes residuals for zero below a threshold that falls by this factor.

@@ -40,16 +40,18 @@ class SimplexBasis(NamedTuple):
         """`B⁻ᵀ` of the block's columns of a vector, spread over its rows."""
         return scatter(dot(gather(by_column, self.columns), self.inverse), self.rows, m)
 
-    def vertex(self, program: Program) -> Pairs:
+    def vertex(self, program: Program, sweeps: Array | None = None) -> Pairs:
         """The point at which every pinned value is met."""
         n, pinned = program.n, program.pinned(self.signs)
         start = Pairs(
             jnp.pad(program.b, (n, 0)),
             jnp.concatenate([program.correlate(pinned.dual[n:]), pinned.dual[n:]]),
         )
-        return self.refined(program, start, program.tol.vertex_sweeps)
+        return self.refined(
+            program, start, program.tol.vertex_sweeps if sweeps is None else sweeps
+        )
 
-    def refined(self, program: Program, point: Pairs, sweeps: int) -> Pairs:
+    def refined(self, program: Program, point: Pairs, sweeps: int | Array) -> Pairs:
         """Bring a point closer to the vertex."""
         n, pinned = program.n, program.pinned(self.signs)
         x = jnp.where(self.signs[:n] != 0, point.primal[:n], 0)
@@ -85,7 +87,7 @@ class SimplexBasis(NamedTuple):
         return cond(primal, column, row)
 
     def _primal(
-        self, residual: Callable, x: Array, r: Array, pinned: Array, sweeps: int
+        self, residual: Callable, x: Array, r: Array, pinned: Array, sweeps: int | Array
     ) -> Array:
         def sweep(_: Array, values: tuple) -> tuple:
             x, r = values
@@ -95,7 +97,7 @@ class SimplexBasis(NamedTuple):
         return jnp.concatenate(repeat(sweeps, sweep, (x, r)))
 
     def _dual(
-        self, program: Program, g: Array, v: Array, pinned: Array, sweeps: int
+        self, program: Program, g: Array, v: Array, pinned: Array, sweeps: int | Array
     ) -> Array:
         def sweep(_: Array, values: tuple) -> tuple:
             g, v = values

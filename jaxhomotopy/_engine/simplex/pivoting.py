@@ -16,6 +16,7 @@ decoding in which the perturbation is the weight ε of the new rows: its dual up
 3. It works on pairs, so the same code solves the Dantzig selector.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import entry, least, positions, reduce, select
-from ..._jax.control import while_loop
+from ..._jax.control import when, while_loop
 from ..homotopy.state import ARRIVED, FULL, PIVOTED
 from ..sizes import updates_per_inverse
 from .basis import SimplexBasis
@@ -95,8 +96,17 @@ def follow(
     state: SimplexState,
     max_steps: int | Int[Array, ""],
     observer: Watching = None,
+    careful: Bool[Array, ""] | None = None,
 ) -> tuple[SimplexState, Watching]:
-    """Step until the outcome is not PIVOTED, or `state.steps` reaches `max_steps`."""
+    """Step until the outcome is not PIVOTED, or `state.steps` reaches `max_steps`.
+
+    A `careful` run refines the vertex at every step, and takes less for round-off. It
+    resolves worse bases, but is slower, and at a degenerate vertex it pivots on noise.
+    """
+    tol = program.tol
+    level = jnp.asarray(tol.noise, program.b.dtype)
+    if careful is not None:
+        level = jnp.where(careful, tol.shared.roundoff, level)
 
     def unfinished(loop: _Loop) -> Bool[Array, ""]:
         return (loop.state.outcome == PIVOTED) & (loop.state.steps < max_steps)
@@ -106,23 +116,22 @@ def follow(
         if observer is not None:  # every knot is an answer, so none may drift
             end = state.basis.refined(program, state.end, 1)
             state = state._replace(now=state.now._replace(dual=end.dual), end=end)
+        if careful is not None:
+            refine = partial(state.basis.refined, program, sweeps=tol.vertex_sweeps)
+            state = state._replace(end=when(careful, refine, state.end))
         sizes = program.sizes(state.end)
         roundoff = roundoff._replace(sizes=jnp.maximum(roundoff.sizes, sizes))
         primal = program.free_primal(state.basis.signs)
-        noise = program.tol.noise * jnp.where(
-            primal, roundoff.sizes[0], roundoff.sizes[1]
-        )
-        floors = program.tol.floor * program.sizes(state.now)
+        noise = level * jnp.where(primal, roundoff.sizes[0], roundoff.sizes[1])
+        floors = level * (tol.floor / tol.noise) * program.sizes(state.now)
         floor = tie_breakers(program) * jnp.where(primal, floors[0], floors[1])
         state, event = _advance(
             program, state, noise, floor, primal | (observer is None)
         )
         if observer is not None:
             observer = observer.observe(state, event)
-        state, roundoff = _pivot(program, state, event, roundoff, floors)
-        stale = jnp.any(
-            roundoff.sizes > program.tol.shrinkage * program.sizes(state.end)
-        )
+        state, roundoff = _pivot(program, state, event, roundoff, level, floors)
+        stale = jnp.any(roundoff.sizes > tol.shrinkage * program.sizes(state.end))
         stale |= roundoff.updates > updates_per_inverse(state.basis.rows.size)
         outcome = jnp.where(stale & (state.outcome == PIVOTED), STALE, state.outcome)
         return _Loop(state._replace(outcome=outcome), roundoff, observer)
@@ -206,6 +215,7 @@ def _pivot(
     state: SimplexState,
     event: Breakpoint,
     roundoff: _Roundoff,
+    noise: Array,
     floors: Array,
 ) -> tuple[SimplexState, _Roundoff]:
     """Release the event's other value until a second pair blocks it, and swap them."""
@@ -224,7 +234,7 @@ def _pivot(
     blocks = moving & _limited(program, state, signs) & (side * signs <= 0)
     blocks &= event.pair < none
     blocks &= speed > jnp.maximum(
-        tol.safety * error + tol.noise * length, roundoff.min_pivot
+        tol.safety * error + noise * length, roundoff.min_pivot
     )
     limit, last_limit = _limits(program, state, signs)
     floor = tie_breakers(program) * jnp.where(primal, floors[0], floors[1])

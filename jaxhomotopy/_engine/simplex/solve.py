@@ -49,13 +49,17 @@ def solve(
     near: Pairs | None,
     limits: Limits,
     resumed: bool | Bool[Array, ""] = False,
+    steps: int | Int[Array, ""] = 0,
+    final: bool | Bool[Array, ""] = True,
 ) -> Vertex:
     """Solve `program` from any `signs`. It is neither differentiable nor batched.
 
     `near` is a point with these signs to start from, by default their vertex. `resumed`
-    says that it is the optimum of a related program.
+    says that it is the optimum of a related program. `steps` have been spent already, and
+    unless this solve is the `final` one, it leaves some for another.
     """
-    tol, capacity, max_steps = program.tol, limits.capacity, limits.max_steps
+    tol, capacity = program.tol, limits.capacity
+    max_steps = jnp.where(final, limits.max_steps, limits.warm_steps)
     share = jnp.where(resumed, tol.nudge, tol.perturbation).astype(signs.dtype)
 
     def attempt(search: _Attempts) -> _Attempts:
@@ -70,7 +74,7 @@ def solve(
             lambda: (state.basis, jnp.ones((), bool)),
             lambda: factorize(program, state.basis.signs, capacity, threshold),
         )
-        end = basis.vertex(program)
+        end = basis.vertex(program, tol.vertex_sweeps * (1 + search.count))
         point, new = program.certify(end, basis)
         old = search.certificate
         better = jnp.where(new.optimal == old.optimal, new.kkt <= old.kkt, new.optimal)
@@ -81,24 +85,30 @@ def solve(
         # if it is as good as optimal already: it is then pivoting on round-off.
         _, converged, optimal = certificate
         count = search.count + ones_at(arrived | (~restart & (~sound | optimal)))
-        finished = optimal & ((converged & (state.steps > 0)) | (arrived & (count > 1)))
+        finished = optimal & (
+            (converged & (state.steps > steps)) | (arrived & (count > 1))
+        )
         finished |= count >= SIMPLEX_ATTEMPTS
         stuck = (state.outcome == FULL) | (state.steps >= max_steps)
         done = finished | (sound & stuck)
 
         state = state._replace(basis=basis, end=end)
-        start = end if near is None else select(state.steps == 0, near, end)
+        start = end if near is None else select(state.steps == steps, near, end)
         state = select(restart, _perturbed(program, state, start, share), state)
         runs = sound & ~done & ~arrived
         outcome = jnp.where(runs, PIVOTED, state.outcome)
         outcome = jnp.where(finished, ARRIVED, outcome)
         state = state._replace(outcome=outcome)
-        state, _ = follow(program, state, jnp.where(runs, max_steps, 0))
+        careful = count >= SIMPLEX_ATTEMPTS // 3
+        state, _ = follow(
+            program, state, jnp.where(runs, max_steps, 0), careful=careful
+        )
         return _Attempts(state, point, signs, certificate, count, ~runs, done)
 
     state, no = SimplexState.unfactored(signs, capacity), jnp.zeros((), bool)
     unchecked = Certificate(state.theta * jnp.inf, no, no)
     search = _Attempts(state, state.end, signs, unchecked, state.steps, ~no, no)
+    search = search._replace(state=state._replace(steps=state.steps + steps))
     state, point, signs, certificate, *_ = while_loop(
         lambda s: ~s.done, attempt, search
     )

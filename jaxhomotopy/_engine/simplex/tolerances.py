@@ -1,4 +1,4 @@
-"""Every tolerance of the simplex loop, for a program whose entries are at most 1."""
+"""Every tolerance of the simplex loop and the decoders, for entries of at most 1."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,9 @@ class PivotTolerances(NamedTuple):
     nudge: float
     sweeps: int
     vertex_sweeps: int
+    rounding: float
     lenience: float
+    headroom: float
     trusts_dependence: bool
 
 
@@ -63,9 +65,15 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         sweeps=2 if single else 1,
         # The same for a vertex, to win back the digits that an explicit inverse loses.
         vertex_sweeps=3,
+        # A clean entry is off by this many of the data's eps at most, even if the
+        # codeword was computed in the data's precision.
+        rounding=2,
         # The test of recovery is strict, against false alarms. Once it has passed,
         # residuals up to this many times its threshold also count as zeros.
         lenience=16,
+        # Robust decoding searches with `y` clipped at this many times its median, which
+        # costs a quarter of the digits and leaves ordinary data whole.
+        headroom=shared.eps**-0.25,
         # Whether columns that are dependent to round-off count as dependent. Real data
         # differ by less than float32 resolves: a start and an end in Unix time do.
         trusts_dependence=not single,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._engine.designs.dense import Dense
 from ..._engine.sizes import Limits, limits
-from ..._jax.arrays import divide, finite, norm
+from ..._jax.arrays import count, divide, entry, finite, norm
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
 from ..inputs import as_array, as_system, as_vector, cast
@@ -20,7 +20,7 @@ from ..solution import Solution
 T = TypeVar("T")
 
 
-@partial(jax.jit, static_argnames=("function", "predictor"))
+@partial(jax.jit, static_argnames=("function", "predictor", "data_eps"))
 def run(
     function: Callable[..., T], precision: Precision, args: tuple, **options: Any
 ) -> T:
@@ -65,6 +65,12 @@ def resized(name: str, value: Any, size: int, dtype: Any, fill: int = 0) -> Arra
         return value
     value = value[:size]
     return jnp.pad(value, (0, size - value.size), constant_values=fill)
+
+
+def median_size(y: Float[Array, " m"], rows: Bool[Array, " m"]) -> Float[Array, ""]:
+    """The lower median of `|y|` over some rows, or 0. Gross errors do not move it."""
+    sizes = jnp.sort(jnp.where(rows, jnp.abs(lax.stop_gradient(y)), jnp.inf))
+    return finite(entry(sizes, jnp.maximum(count(rows) - 1, 0) // 2))
 
 
 class System(NamedTuple):

@@ -1,32 +1,34 @@
 """ℓ1 decoding, which is least-absolute-deviations regression, and the receiver's loop."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
+from ..._engine.simplex.decode import decode, guessed_signs, predict
 from ..._engine.simplex.program import Decoder, Pairs
-from ..._engine.simplex.solve import Vertex, attach, solve
+from ..._engine.simplex.solve import Vertex, attach
 from ..._engine.sizes import Limits
-from ..._jax.arrays import count, divide, dot, finite, norm, positions, scatter
+from ..._jax.arrays import count, divide, finite, norm, positions
 from ..._jax.batching import batchable
-from ..._jax.control import repeat, varying, while_loop
+from ..._jax.control import while_loop
+from ..._jax.precision import Precision
 from ..._jax.static import whole_number
 from ..._status import Status, raise_on_failure
 from ..inputs import as_flag, as_system
 from ..solution import Solution
-from .data import System, as_dense, pivot_limits, resized, start_vector
+from .data import (
+    System,
+    as_dense,
+    median_size,
+    pivot_limits,
+    resized,
+    run,
+    start_vector,
+)
 from .solutions import DecodingSolution, Reception
-
-# The rounds of reweighted least squares that choose where a cold solve starts.
-_ROUNDS = 12
-# The test of recovery is strict, against false alarms. Once it has passed, residuals up
-# to this many times its threshold are also taken for the round-off of a true zero.
-_LENIENCE = 16
 
 
 def l1_decode(
@@ -37,14 +39,16 @@ def l1_decode(
     predictor: bool = True,
     capacity: int | None = None,
     max_steps: int | None = None,
+    work_dtype: DTypeLike | None = None,
     throw: bool = True,
 ) -> DecodingSolution:
     r"""Decode `y = Ax + e` for a sparse `e`: exact least-absolute-deviations regression.
 
     $$\min_x\; \|Ax - y\|_1$$
 
-    The solution is differentiable in `A` and `y`. The method is the primal-dual homotopy
-    of Asif and Romberg, "Dynamic updating for ℓ1 minimization".
+    The solution is differentiable in `A` and `y`. The method is the parametric self-dual
+    simplex method, of which Algorithm 3 in Asif and Romberg, "Dynamic updating for ℓ1
+    minimization", is a special case. The size of a gross error does not affect the fit.
 
     Args:
         A: An m×n coding matrix, of any rank.
@@ -56,6 +60,7 @@ def l1_decode(
         capacity: The most rows interpolated at once. It must reach the rank of `A`. By
             default `min(m, n)`, up to 4096.
         max_steps: The most homotopy steps. By default `50 * capacity + 4 * m + 200`.
+        work_dtype: The precision of the work. By default float64, whatever the data's.
         throw: Whether a failure raises. If not, it is reported in `status`, and that
             problem's derivatives are zero.
 
@@ -81,7 +86,14 @@ def l1_decode(
             resized("init.dual", init.dual, max(m, 1), dtype),
         )
     sizes = pivot_limits(A, capacity, max_steps, 50, 4 * len(y))
-    solution = _l1_decode(A, y, x, earlier, as_flag("predictor", predictor), sizes)
+    solution = run(
+        _l1_decode,
+        Precision.of(dtype, work_dtype),
+        (A, y, x, earlier),
+        predictor=as_flag("predictor", predictor),
+        data_eps=float(jnp.finfo(dtype).eps),
+        sizes=sizes,
+    )
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
@@ -93,6 +105,7 @@ def l1_receive(
     block: int = 1,
     capacity: int | None = None,
     max_steps: int | None = None,
+    work_dtype: DTypeLike | None = None,
     throw: bool = True,
 ) -> Reception:
     """Take the entries of a codeword in order, until the message is recovered.
@@ -119,23 +132,26 @@ def l1_receive(
     A, y = as_system(A, y)
     start = A.shape[1] if start is None else whole_number("start", start, least=0)
     schedule = (min(size, A.shape[0]) for size in (start, whole_number("block", block)))
-    reception = _l1_receive(
-        A, y, *schedule, pivot_limits(A, capacity, max_steps, 50, 4 * len(y))
+    reception = run(
+        _l1_receive,
+        Precision.of(A.dtype, work_dtype),
+        (A, y, *schedule),
+        data_eps=float(jnp.finfo(A.dtype).eps),
+        sizes=pivot_limits(A, capacity, max_steps, 50, 4 * len(y)),
     )
     return raise_on_failure(reception, reception.status, as_flag("throw", throw))
 
 
-def _decoder(system: System) -> Decoder:
-    """The scaled program, whose `x` is in units of `system.scales * system.unit`."""
+def _decoder(system: System) -> tuple[Decoder, Float[Array, ""]]:
+    """The scaled program, and a `unit`: its `x` is in units of `system.scales * unit`."""
     norms = jnp.linalg.norm(lax.stop_gradient(system.A), axis=1)
     scales = divide(1, norms, otherwise=1)
+    # The median keeps the fit near 1. The floor keeps the gross errors' squares finite.
+    floor = system.unit * jnp.finfo(norms.dtype).tiny ** 0.4
+    unit = jnp.maximum(median_size(system.y, system.y != 0), floor)
     widths = jnp.pad(norms, (system.scales.size, 0))
-    return Decoder(
-        system.A * scales[:, None],
-        system.y * (scales / system.unit),
-        widths,
-        jnp.array(False),
-    )
+    matrix, b = system.A * scales[:, None], system.y / unit * scales
+    return Decoder(matrix, b, widths, jnp.array(False)), unit
 
 
 def _prefix(program: Decoder, length: Int[Array, ""]) -> Decoder:
@@ -149,108 +165,86 @@ def _prefix(program: Decoder, length: Int[Array, ""]) -> Decoder:
     )
 
 
-def _real_columns(program: Decoder) -> Bool[Array, " n"]:
-    return jnp.any(program.matrix != 0, axis=0)
-
-
-def _predict(program: Decoder) -> Float[Array, " n"]:
-    """A guess at `x`. It only decides how many steps remain."""
-    K, widths = program.matrix.astype(jnp.float32), program.widths[program.n :]
-    identity = jnp.eye(program.n, dtype=K.dtype)
-
-    def reweighted(round: Array, x: Array) -> Array:
-        r = program.b - program.apply(x)
-        # Residuals below this count as zero. It shrinks from their mean.
-        floor = (
-            jnp.sum(widths * jnp.abs(r))
-            / jnp.sum(widths)
-            * 0.6 ** jnp.asarray(round, r.dtype)
-        )
-        weights = widths * floor / jnp.maximum(jnp.abs(r), floor)
-        hessian = dot(K.T * weights.astype(K.dtype)[None, :], K)
-        hessian += identity * (1e-5 * jnp.diagonal(hessian) + 1e-30)[None, :]
-        pull = program.correlate(weights * r).astype(K.dtype)
-        factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
-        return x + finite(cho_solve((factor, True), pull))
-
-    zeros = jnp.zeros(program.n, widths.dtype)
-    return repeat(_ROUNDS, reweighted, varying(zeros, program))
-
-
-def _guessed_signs(program: Decoder, x: Array, capacity: int) -> Array:
-    """The basis that interpolates the rows which `x` fits best."""
-    columns, m = _real_columns(program), program.b.size
-    misfit = jnp.abs(program.b - program.apply(x)).astype(jnp.float32)
-    misfit = jnp.where(program.widths[program.n :] > 0, finite(misfit), jnp.inf)
-    best, rows = lax.top_k(-misfit, capacity)
-    tight = scatter((positions(capacity) < count(columns)) & (best > -jnp.inf), rows, m)
-    return jnp.concatenate([columns, ~tight]).astype(x.dtype)
-
-
-def _resume(
-    program: Decoder, x: Array, signs: Array, v: Array | None, sizes: Limits
-) -> Vertex:
-    """Solve from a basis, with the signs of the rows outside it brought up to date."""
-    near = program.at(x, jnp.zeros_like(program.b) if v is None else v)
-    clear = jnp.abs(near.primal) > _LENIENCE * program.tol.vanishing * norm(x)
-    signs = jnp.where((signs != 0) & clear, jnp.sign(near.primal), signs)
-    return solve(program, signs, finite(near), sizes, resumed=v is not None)
-
-
-def _vanishing(program: Decoder, point: Pairs, signs: Array) -> tuple[Array, Array]:
+def _vanishing(
+    program: Decoder, point: Pairs, signs: Array, data_eps: float
+) -> tuple[Bool[Array, " m"], Bool[Array, ""]]:
     """The mask of the residuals that vanish, and whether the message is recovered."""
-    n = program.n
+    n, tol = program.n, program.tol
     r, real = jnp.abs(point.primal[n:]), program.widths[n:] > 0
-    threshold = program.tol.vanishing * program.sizes(point)[0]
+    size, columns = program.sizes(point)[0], count(program.real_columns)
+    # A residual holds the round-off of the work, and the rounding of the entries that
+    # predict it: its own, and one for each column. Those are the size of the fit.
+    share = divide(columns.astype(r.dtype), count(real).astype(r.dtype))
+    entries = norm(program.apply(point.primal[:n])) * jnp.sqrt(share)
+    roundoff = tol.vanishing * size
+    threshold = jnp.maximum(
+        roundoff, tol.rounding * data_eps * jnp.minimum(size, entries)
+    )
 
     def within(threshold: Array) -> Array:
         return real & ((signs[n:] == 0) | (r <= threshold))
 
-    recovered = count(within(threshold)) > count(_real_columns(program))
-    return within(jnp.where(recovered, _LENIENCE * threshold, threshold)), recovered
+    # True zeros stand apart from the errors. Small noise has more residuals just above.
+    zeros, surplus = (
+        within(tol.lenience * threshold),
+        count(within(threshold)) - columns,
+    )
+    above = count(within(tol.lenience**2 * threshold) & ~zeros)
+    recovered = (surplus > 0) & (surplus >= above)
+    return jnp.where(recovered, zeros, within(roundoff)), recovered
 
 
 def _fields(
-    system: System, program: Decoder, vertex: Vertex, sizes: Limits, m: int
+    system: System,
+    program: Decoder,
+    unit: Array,
+    vertex: Vertex,
+    data_eps: float,
+    sizes: Limits,
+    m: int,
 ) -> tuple:
     """The fields of a `DecodingSolution`, in the units of the data."""
     n, widths = program.n, program.widths[program.n :]
     kkt, status = system.verdict(vertex.kkt, vertex.status)
     solved, point = status == Status.success, finite(vertex.point)
-    vanishes, recovered = _vanishing(lax.stop_gradient(program), point, vertex.signs)
+    vanishes, recovered = _vanishing(
+        lax.stop_gradient(program), point, vertex.signs, data_eps
+    )
     point = point._replace(primal=jnp.where(jnp.pad(vanishes, (n, 0)), 0, point.primal))
     point = attach(program, point, vertex.signs, solved, sizes.capacity)
-    x = point.primal[:n] * (system.scales * system.unit)
-    error = point.primal[n:] * (jnp.where(widths > 0, widths, 1) * system.unit)
+    x = point.primal[:n] * (system.scales * unit)
+    error = point.primal[n:] * (jnp.where(widths > 0, widths, 1) * unit)
     dual = divide(point.dual[n:], widths, otherwise=jnp.sign(error))
     basis = vertex.signs.astype(jnp.int8)[: n + m]
     return x, dual[:m], vertex.steps, kkt, status, error[:m], recovered & solved, basis
 
 
-@partial(jax.jit, static_argnames=("predictor", "sizes"))
 def _l1_decode(
     A: Array,
     y: Array,
     x: Array | None,
     earlier: tuple[Array, Array] | None,
     predictor: bool,
+    data_eps: float,
     sizes: Limits,
 ) -> DecodingSolution:
     system = System.of(*as_dense(A, y))
-    program = _decoder(system)
+    program, unit = _decoder(system)
 
     def one(program: Decoder, x: Array | None, earlier: tuple | None) -> Vertex:
         if x is None:
-            x = _predict(program) if predictor else jnp.zeros(program.n, A.dtype)
+            x = predict(program) if predictor else jnp.zeros(program.n, A.dtype)
         if earlier is None:
-            signs = _guessed_signs(program, x, sizes.capacity)
-            return _resume(program, x, signs, None, sizes)
+            signs = guessed_signs(program, x, sizes.capacity)
+            return decode(program, x, signs, None, sizes)
         v = earlier[1] * program.widths[program.n :]
-        return _resume(program, x, earlier[0].astype(x.dtype), v, sizes)
+        return decode(program, x, earlier[0].astype(x.dtype), v, sizes)
 
-    x = None if x is None else system.scaled(x / system.unit)
+    x = None if x is None else system.scaled(x / unit)
     vertex = batchable(one)(*lax.stop_gradient((program, x, earlier)))
-    return DecodingSolution(*_fields(system, program, vertex, sizes, A.shape[0]))
+    return DecodingSolution(
+        *_fields(system, program, unit, vertex, data_eps, sizes, A.shape[0])
+    )
 
 
 class _Receiver(NamedTuple):
@@ -260,7 +254,7 @@ class _Receiver(NamedTuple):
 
 
 def _receive(
-    program: Decoder, start: Array, block: Array, *, sizes: Limits
+    program: Decoder, start: Array, block: Array, *, data_eps: float, sizes: Limits
 ) -> _Receiver:
     n, m = program.n, program.b.size
 
@@ -268,24 +262,25 @@ def _receive(
         last, length = receiver.vertex, jnp.minimum(receiver.length + block, m)
         taken = _prefix(program, length)
         x, v = last.point.primal[:n], last.point.dual[n:]
-        vertex = _resume(taken, x, last.signs, v, sizes)
-        _, recovered = _vanishing(taken, vertex.point, vertex.signs)
+        vertex = decode(taken, x, last.signs, v, sizes)
+        _, recovered = _vanishing(taken, vertex.point, vertex.signs, data_eps)
         done = recovered | (length == m) | (vertex.status != Status.success)
         return _Receiver(vertex._replace(steps=last.steps + vertex.steps), length, done)
 
     zeros = jnp.zeros_like(program.widths)
-    signs = _guessed_signs(_prefix(program, start), zeros[:n], sizes.capacity)
+    signs = guessed_signs(_prefix(program, start), zeros[:n], sizes.capacity)
     nothing = Vertex(Pairs(zeros, zeros), signs, 0 * start, zeros[0], Status.success)
     receiver = _Receiver(nothing, start - block, jnp.zeros((), bool))
     return while_loop(lambda receiver: ~receiver.done, update, receiver)
 
 
-@partial(jax.jit, static_argnames="sizes")
-def _l1_receive(A: Array, y: Array, start: Any, block: Any, sizes: Limits) -> Reception:
+def _l1_receive(
+    A: Array, y: Array, start: Array, block: Array, data_eps: float, sizes: Limits
+) -> Reception:
     system, m = System.of(*as_dense(A, y)), A.shape[0]
-    program = _decoder(system)
+    program, unit = _decoder(system)
     schedule = jnp.int32(start), jnp.maximum(jnp.int32(block), 1)
-    receive = batchable(partial(_receive, sizes=sizes))
+    receive = batchable(partial(_receive, data_eps=data_eps, sizes=sizes))
     vertex, length, _ = receive(lax.stop_gradient(program), *schedule)
-    fields = _fields(system, _prefix(program, length), vertex, sizes, m)
+    fields = _fields(system, _prefix(program, length), unit, vertex, data_eps, sizes, m)
     return Reception(*fields, length=jnp.minimum(length, m))

@@ -1,31 +1,43 @@
-"""Robust decoding, which is Huber regression, as a lasso on the errors."""
+"""Robust decoding, which is Huber regression, as a lasso on the errors.
+
+For any errors `e` the best `x` is a least-squares fit, which leaves the lasso
+`½‖P(e - y)‖² + Σ lamᵢ|eᵢ|` on the projector `P` off the range of `A`. That is the problem
+of Algorithm 4 in Asif and Romberg, "Dynamic updating for ℓ1 minimization".
+
+A row in error pulls on the fit with a force of `±lam`, whatever the error's size. So the
+lasso, which would lose the other rows in that size's round-off, sees `y` clipped, and only
+finds the rows in error. The fit and its certificate then use their forces alone.
+"""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
+from ..._engine.certificate import within_gap
 from ..._engine.designs.base import Design
 from ..._engine.penalty import Penalty
 from ..._engine.problem import Problem
 from ..._engine.quadratic import Quadratic
-from ..._engine.sizes import Limits, limits
+from ..._engine.simplex.lu import LU
+from ..._engine.simplex.tolerances import pivot_tolerances
+from ..._engine.sizes import ALL_ROWS_IN_ERROR, Limits, limits
 from ..._engine.solve import solve
 from ..._engine.tolerances import tolerances
-from ..._jax.arrays import divide, dot, entry, finite, positions
+from ..._jax.arrays import count, divide, dot, entry, finite, norm, positions, select
+from ..._jax.batching import batchable
+from ..._jax.control import while_loop
+from ..._jax.lapack import inline
+from ..._jax.precision import Precision
+from ..._jax.seal import kept
 from ..._jax.tangents import slope, with_tangent
-from ..._status import Status, first_failure, raise_on_failure
+from ..._status import Status, raise_on_failure
 from ..inputs import as_array, as_flag, as_system, cast
 from ..solution import Solution
-from .data import System, as_dense, resized, start_vector
+from .data import System, as_dense, median_size, resized, run, start_vector
 from .solutions import RobustSolution
-
-# Up to this many rows, every row may by default be in error. Beyond, half of them may:
-# the active set stores a vector of length m for each.
-_ALL_ROWS = 1024
 
 
 def robust_decode(
@@ -37,14 +49,16 @@ def robust_decode(
     predictor: bool = True,
     capacity: int | None = None,
     max_steps: int | None = None,
+    work_dtype: DTypeLike | None = None,
     throw: bool = True,
 ) -> RobustSolution:
     r"""Decode `y = Ax + e + noise` for a sparse `e`: exact Huber regression.
 
     $$\min_{x, e}\; \sum_i \lambda_i |e_i| + \tfrac12\|Ax + e - y\|^2$$
 
-    The solution is differentiable in `A`, `y` and `lam`. The method is that of Asif and
-    Romberg, "Dynamic updating for ℓ1 minimization".
+    The solution is differentiable in `A`, `y` and `lam`. The method is Algorithm 4 of Asif
+    and Romberg, "Dynamic updating for ℓ1 minimization": a lasso homotopy on the errors.
+    The size of a gross error does not affect the fit.
 
     Args:
         A: An m×n coding matrix, of any rank.
@@ -57,6 +71,7 @@ def robust_decode(
         capacity: The most gross errors held at once. By default `m` up to 1024 rows, and
             beyond that the larger of 1024 and `m / 2`, up to 4096.
         max_steps: The most homotopy steps. By default `20 * capacity + 100`.
+        work_dtype: The precision of the work. By default float64, whatever the data's.
         throw: Whether a failure raises. If not, it is reported in `status`, and that
             problem's derivatives are zero.
 
@@ -86,12 +101,16 @@ def robust_decode(
             resized("init.error", init.error, rows, dtype),
             resized("init.dual", init.dual, rows, dtype),
         )
-    if capacity is None and m > _ALL_ROWS:
-        capacity = max(_ALL_ROWS, limits((m // 2, m // 2), dtype).capacity)
+    if capacity is None and m > ALL_ROWS_IN_ERROR:
+        capacity = max(ALL_ROWS_IN_ERROR, limits((m // 2, m // 2), dtype).capacity)
     sizes = limits((rows, rows), dtype, capacity, max_steps)
     lam = cast(weights if weights.size else 0, dtype)
-    solution = _robust_decode(
-        A, y, lam, x, earlier, as_flag("predictor", predictor), sizes
+    solution = run(
+        _robust_decode,
+        Precision.of(dtype, work_dtype),
+        (A, y, lam, x, earlier),
+        predictor=as_flag("predictor", predictor),
+        sizes=sizes,
     )
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
@@ -123,28 +142,46 @@ class _Projector(Design):
 
 def _orthonormal(A: Float[Array, "m n"]) -> tuple[Array, Array]:
     """A basis `Q` of the range of `A`, padded with zeros, and a `T` with `AT = Q`."""
-    U, values, Vt = jnp.linalg.svd(A, full_matrices=False)
-    kept = values > tolerances(A.dtype).dependence * values[0]
+    # jaxlib estimates an SVD at ten times the work of a product.
+    svd = inline(
+        partial(jnp.linalg.svd, full_matrices=False), 10 * A.size * min(A.shape)
+    )
+    U, values, Vt = svd(A)
+    nonzero = values > tolerances(A.dtype).dependence * values[0]
     real_rows, real_columns = jnp.any(A != 0, axis=1), jnp.any(A != 0, axis=0)
-    Q = jnp.where(real_rows[:, None] & kept[None, :], U, 0)
-    T = jnp.where(real_columns[:, None] & kept[None, :], Vt.T / values[None, :], 0)
-    return Q, T
+    Q = jnp.where(real_rows[:, None] & nonzero[None, :], U, 0)
+    T = jnp.where(real_columns[:, None] & nonzero[None, :], Vt.T / values[None, :], 0)
+    return kept((Q, T))
 
 
-def _start(
-    system: System, lam: Array, x: Array, earlier: tuple[Array, Array] | None
-) -> tuple[Array, Array]:
-    """The errors and the dual to start from."""
-    residual = system.y - dot(system.A, system.scaled(x))
-    if earlier is None:
-        noise = jnp.clip(residual, -lam, lam)
-        return residual - noise, divide(noise, lam)
-    # As in the paper, a new row starts out as all error, and then its weight rises.
-    error, dual = earlier
-    return jnp.where((error == 0) & (dual == 0), residual, error), dual
+class _Huber(NamedTuple):
+    """The problem on unit columns, with the `Q` and `T` of `_orthonormal`."""
+
+    A: Float[Array, "m n"]
+    y: Float[Array, " m"]
+    lam: Float[Array, " m"]
+    Q: Float[Array, "m k"]
+    T: Float[Array, "n k"]
 
 
-@partial(jax.jit, static_argnames=("predictor", "sizes"))
+class _Errors(NamedTuple):
+    """The lasso's errors, for a `y` that was clipped at `level`."""
+
+    level: Float[Array, " m"]
+    error: Float[Array, " m"]
+    steps: Int[Array, ""]
+    status: Status
+    done: Bool[Array, ""]
+
+
+class _HuberFit(NamedTuple):
+    x: Float[Array, " n"]
+    error: Float[Array, " m"]
+    noise: Float[Array, " m"]
+    kkt: Float[Array, ""]
+    optimal: Bool[Array, ""]
+
+
 def _robust_decode(
     A: Array,
     y: Array,
@@ -156,39 +193,126 @@ def _robust_decode(
 ) -> RobustSolution:
     system, m = System.of(*as_dense(A, y), lam), A.shape[0]
     lam = jnp.broadcast_to(jnp.where(system.valid, lam, 1), system.y.shape)
-    fixed = lax.stop_gradient(system)
-    Q, T = _orthonormal(fixed.A)
-    design = _Projector(Q)
-    # The second projection removes the round-off that a large message leaves.
-    problem = Problem.of(
-        Quadratic.of(design, design.apply(design.apply(fixed.y))), Penalty(lam)
-    )
-    start = (None, None) if x is None else _start(system, lam, x, earlier)
-    result = solve(problem, sizes, *start, predictor=predictor)
-    x = dot(T, dot(fixed.y - result.x, Q))
-    x += dot(T, dot(fixed.y - result.x - dot(fixed.A, x), Q))
-    kkt = _violation(fixed, lax.stop_gradient(lam), x, result.x)
-    status = first_failure(
-        (result.status == Status.success, result.status),
-        (kkt <= problem.tol.certified, Status.kkt_failed),
-    )
-    kkt, status = system.verdict(kkt, status)
+    Q, T = _orthonormal(lax.stop_gradient(system.A))
+
+    def one(huber: _Huber, x: Array | None, earlier: tuple | None) -> tuple:
+        found = _find_errors(huber, x, earlier, predictor, sizes)
+        fit = _refit(huber, found)
+        # The fit's own certificate decides. The lasso's status says why it failed.
+        failure = Status.where(
+            found.status == Status.success, Status.kkt_failed, found.status
+        )
+        return fit, found.steps, Status.where(fit.optimal, Status.success, failure)
+
+    x = None if x is None else system.scaled(x)
+    huber = _Huber(system.A, system.y, lam, Q, T)
+    fit, steps, status = batchable(one)(*lax.stop_gradient((huber, x, earlier)))
+    kkt, status = system.verdict(fit.kkt, status)
 
     data = system.A, system.y, lam, T, status == Status.success
-    x, error, noise = with_tangent((x, result.x, result.correlation), data, _tangent)
+    x, error, noise = with_tangent(
+        finite((fit.x, fit.error, fit.noise)), data, _tangent
+    )
     dual = jnp.clip(divide(noise, finite(lam)), -1, 1)
     dual = jnp.where(error == 0, dual, jnp.sign(error))
-    return RobustSolution(
-        x * system.scales, dual[:m], result.steps, kkt, status, error[:m]
-    )
+    return RobustSolution(x * system.scales, dual[:m], steps, kkt, status, error[:m])
 
 
-def _violation(system: System, lam: Array, x: Array, error: Array) -> Float[Array, ""]:
-    """The KKT violation over `‖y‖`, on `A` itself and not on its factors."""
-    noise = system.y - dot(system.A, x) - error
-    allowed = jnp.where(error == 0, jnp.clip(noise, -lam, lam), lam * jnp.sign(error))
-    excess = jnp.concatenate([noise - allowed, dot(allowed, system.A)])
-    return jnp.max(jnp.abs(excess)) / system.unit
+def _find_errors(
+    huber: _Huber,
+    x: Array | None,
+    earlier: tuple | None,
+    predictor: bool,
+    sizes: Limits,
+) -> _Errors:
+    """Solve the lasso, and raise the clipping level until every clipped row is in error."""
+    design, y, lam = _Projector(huber.Q), huber.y, huber.lam
+    headroom = pivot_tolerances(y.dtype).headroom
+
+    def search(old: _Errors) -> _Errors:
+        clipped = jnp.clip(y, -old.level, old.level)
+        # The second projection removes the round-off that a large message leaves.
+        target = design.apply(design.apply(clipped))
+        problem = Problem.of(Quadratic.of(design, target), Penalty(lam))
+        start = ()
+        if x is not None:
+            start = _start(clipped - dot(huber.A, x), lam, old.level, earlier)
+        result = solve(problem, sizes, *start, predictor=predictor)
+        done = jnp.all((clipped == y) | (result.x * jnp.sign(y) > 0))
+        done |= (result.status != Status.success) & (result.status != Status.kkt_failed)
+        level = jnp.where(done, old.level, headroom * old.level)
+        return _Errors(level, result.x, old.steps + result.steps, result.status, done)
+
+    typical = median_size(y, jnp.any(huber.A != 0, axis=1) & (lam > 0))
+    level = headroom * (typical + jnp.where(lam > 0, lam, median_size(lam, lam > 0)))
+    level = jnp.where(level > 0, level, jnp.inf)
+    zero = jnp.zeros((), jnp.int32)
+    start = _Errors(level, jnp.zeros_like(y), zero, Status.success, zero > 0)
+    return while_loop(lambda errors: ~errors.done, search, start)
+
+
+def _start(
+    residual: Array, lam: Array, level: Array, earlier: tuple[Array, Array] | None
+) -> tuple[Array, Array]:
+    """The errors and the dual to start from."""
+    if earlier is None:
+        noise = jnp.clip(residual, -lam, lam)
+        return residual - noise, divide(noise, lam)
+    # As in the paper, a new row starts out as all error, and then its weight rises.
+    error, dual = earlier
+    unknown = ((error == 0) & (dual == 0)) | (jnp.abs(error) > level)
+    return jnp.where(unknown, residual, error), dual
+
+
+def _refit(huber: _Huber, found: _Errors) -> _HuberFit:
+    """The fit to the clean rows, under forces of `±lam` from those in error."""
+    A, y, lam, Q, T = huber
+    cleaned = jnp.clip(y, -found.level, found.level) - found.error
+    x = dot(T, dot(cleaned, Q))
+    x += dot(T, dot(cleaned - dot(A, x), Q))
+    wrong = found.error != 0
+    noise = jnp.where(wrong, finite(lam) * jnp.sign(found.error), y - dot(A, x))
+    step = _solve_on_rows(Q, T, ~wrong, dot(noise, Q))
+    balanced = noise - jnp.where(wrong, 0, dot(Q, step))
+    fit = _certified(huber, x + dot(T, step), balanced, wrong)
+    # The clean rows alone may be too close to dependent for that Newton step.
+    return select(fit.optimal, fit, _certified(huber, x, noise, wrong))
+
+
+def _certified(huber: _Huber, x: Array, dual: Array, wrong: Array) -> _HuberFit:
+    """Judge `x` by its duality gap with a `dual` θ, which needs `Aᵀθ = 0` and `|θ| ≤ lam`.
+
+    With `r = y - Ax` and `c` its clipping to `±lam`, a row adds `½(c - θ)² + (r - c)(c - θ)`
+    to the gap. That is exactly zero for a gross error, which is in no unit here either.
+    """
+    (A, y, lam, Q, T), pivots = huber, pivot_tolerances(x.dtype)
+    fit, tol = dot(A, x), pivots.shared
+    noise = jnp.clip(y - fit, -lam, lam)
+    error, size = y - fit - noise, norm(fit) + norm(noise)
+    per_unit = divide(1, size, otherwise=1)
+    miss, force = (noise - dual) * per_unit, norm(noise) * per_unit
+    counted = jnp.minimum(jnp.abs(error), jnp.max(jnp.abs(fit))) * per_unit
+    objective = force**2 / 2 + dot(finite(lam) * per_unit, counted)
+
+    # Scaling θ back within `lam` loses that share of the objective. Its part in the range
+    # of `A`, and the rounding of `A` itself, act on the residual to first order.
+    excess = jnp.maximum(jnp.abs(dual) - lam - tol.drift * size, 0)
+    share = jnp.max(jnp.where(excess > 0, excess / lam, 0))
+    terms = 1 + norm(x) * per_unit
+    imbalance = norm(dot(dual, Q)) * per_unit + tol.eps * terms / y.size**0.5
+    gap = dot(miss, miss / 2) + dot(jnp.abs(miss), jnp.abs(error)) * per_unit
+    gap += share * objective + imbalance * force
+    roundoff = tol.drift * terms * (force + tol.drift * terms)
+    optimal = within_gap(gap, objective, roundoff, tol)
+    if not pivots.trusts_dependence:
+        rank = jnp.minimum(*(count(jnp.any(A != 0, axis=axis)) for axis in (0, 1)))
+        optimal &= count(jnp.any(T != 0, axis=0)) == rank
+
+    # The KKT violation is that of the result, on `A` itself and not on its factors.
+    error = jnp.where(wrong | (jnp.abs(error) > tol.drift * terms * size), error, 0)
+    kkt = jnp.max(jnp.abs(dot(noise, A))) * per_unit
+    kkt = jnp.where(jnp.isnan(kkt), jnp.inf, kkt)
+    return _HuberFit(x, error, noise, kkt, optimal & (kkt <= tol.certified))
 
 
 def _tangent(value: tuple, data: tuple, change: tuple) -> tuple[Array, ...]:
@@ -204,15 +328,15 @@ def _tangent(value: tuple, data: tuple, change: tuple) -> tuple[Array, ...]:
         return residual, noise, dot(noise, A)
 
     residual, noise, imbalance = slope(forces, data, change)
-    dx = _solve_on_rows(A, T, ~wrong, imbalance)
+    dx = dot(T, _solve_on_rows(dot(A, T), T, ~wrong, dot(imbalance, T)))
     refit = dot(A, dx)
     derror = jnp.where(wrong, residual - refit - noise, 0)
     dnoise = jnp.where(wrong, noise, noise - refit)
     return tuple(jnp.where(solved, v, 0) for v in (dx, derror, dnoise))
 
 
-def _solve_on_rows(A: Array, T: Array, rows: Bool[Array, " m"], rhs: Array) -> Any:
-    """Solve `A[rows]ᵀ A[rows] x = rhs` in the range of `T`, which whitens `A`."""
-    Q = jnp.where(rows[:, None], dot(A, T), 0)
-    spare = jnp.diag(jnp.all(T == 0, axis=0)).astype(A.dtype)
-    return dot(T, jnp.linalg.solve(dot(Q.T, Q) + spare, dot(rhs, T)))
+def _solve_on_rows(Q: Array, T: Array, rows: Bool[Array, " m"], rhs: Array) -> Array:
+    """Solve `Q[rows]ᵀ Q[rows] z = rhs` on the columns that are not padding in `T`."""
+    Q = jnp.where(rows[:, None], Q, 0)
+    hessian = dot(Q.T, Q) + jnp.diag(jnp.all(T == 0, axis=0)).astype(Q.dtype)
+    return LU.of(hessian).solve(hessian, rhs)
