@@ -39,17 +39,18 @@ class Status(eqx.Enumeration):
         "`lasso` with `A` itself."
     )
     capacity_exceeded = (
-        "The solution needs more nonzeros than `capacity` allows. Raise `capacity`, "
-        "or raise `lam` for a sparser solution."
+        "The solution needs more nonzeros than `capacity` allows; for a decoder these "
+        "are the rows that it interpolates or finds in error. Raise `capacity`, or "
+        "raise `lam`, if the solver takes one, for a sparser solution."
     )
     max_steps_reached = (
         "The homotopy used up `max_steps` before it reached the solution. Raise "
-        "`max_steps`, or raise `lam` for a shorter path."
+        "`max_steps`, or raise `lam`, if the solver takes one, for a shorter path."
     )
     kkt_failed = (
         "The result could not be certified as optimal: the columns are too close to "
-        "dependent for the precision of the work. Raise `lam`, drop or combine columns "
-        "that nearly repeat others, or add a small `l2` if the solver takes one. If the "
+        "dependent for the precision of the work. Drop or combine columns that nearly "
+        "repeat others; if the solver takes them, raise `lam` or add a small `l2`. If the "
         "work is in float32 (`work_dtype`, a TPU, or a float32 operator or Gram matrix), "
         "do it in float64."
     )
