@@ -1,4 +1,8 @@
-"""What the linear programs and the decoders return."""
+"""What the linear programs and the decoders return.
+
+`basis` is the sign of each pair of the simplex, columns first. Released checkpoints hold
+it, so that encoding must not change.
+"""
 
 from jaxtyping import Array, Bool, Float, Int
 
@@ -11,8 +15,7 @@ class DantzigSolution(Solution):
     Its `dual` is the `v` that maximises `yᵀAv - Σ lamᵢ|vᵢ|` subject to `‖AᵀAv‖∞ ≤ 1`.
 
     Attributes:
-        basis: The vertex, from which a warm start resumes: the sign of each basic
-            coefficient and then of each tight constraint, with 0 for the others.
+        basis: The vertex, from which a warm start resumes. It is opaque.
     """
 
     basis: Int[Array, " 2*n"]
@@ -28,8 +31,7 @@ class DecodingSolution(Solution):
         error: `y - Ax`, with exact zeros where it vanishes.
         recovered: Whether more residuals vanish than `A` has columns. Rows and columns
             of zeros do not count.
-        basis: The vertex, from which a warm start resumes: for each column 0 if it is
-            not basic, and then for each row 0 if it is; otherwise a sign.
+        basis: The vertex, from which a warm start resumes. It is opaque.
     """
 
     error: Float[Array, " m"]
