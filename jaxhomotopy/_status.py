@@ -83,9 +83,10 @@ class Status(eqx.Enumeration):
         "was. Remove a row first, or build the state with a larger `buffer`."
     )
     precision_lost = (
-        "Rows that have been removed were so much larger than those that remain that "
-        "their round-off hides the rest, and the solution cannot be certified. Build a "
-        "new state from the current rows, use float64, or keep the rows with `buffer`."
+        "The state's Gram matrix is too coarse to certify the solution: the columns are "
+        "nearly dependent, or rows far larger than the rest have been removed. Keep the "
+        "rows themselves with `buffer`. Or use float64 data and work, replace a constant "
+        "column by `intercept=True`, or build a new state from the current rows."
     )
     invalid_sample_weight = (
         "`sample_weight` holds a negative value, NaN or inf. Pass finite weights that "
