@@ -1,20 +1,34 @@
 """Sums of outer products, kept to about twice the working precision.
 
-A value is a pair `high + low`. Every product that enters `high` is exact, so it does
-not matter whether the compiler fuses it with an addition.
+A value is a pair `high + low`. Where a wider dtype exists, `split` rounds its sums to a
+pair. Otherwise `accumulate` makes every product that enters `high` exact, so it does not
+matter whether the compiler fuses it with an addition.
 """
 
 import math
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from .arrays import dot
 
 # The digits kept beyond the working precision: enough for float32 to lose nothing to a
 # row 10⁴ times the rest, whose products are 2²⁷ times theirs.
 _EXTRA_BITS = 23
+
+
+def split(value: Array, dtype: DTypeLike) -> tuple[Array, Array]:
+    """A pair of the narrower `dtype`, within `pair_eps(dtype) / 2` of `value`."""
+    info = jnp.finfo(dtype)
+    # XLA may drop a cast that is cast back, but not this.
+    high = lax.reduce_precision(value, info.nexp, info.nmant)
+    return high.astype(dtype), (value - high).astype(dtype)
+
+
+def pair_eps(dtype: DTypeLike) -> float:
+    """The relative spacing of pairs of `dtype`: 2⁻⁴⁷ for float32."""
+    return float(jnp.finfo(dtype).eps) ** 2 / 2
 
 
 def accumulate(

@@ -1,7 +1,5 @@
 """Choosing `lam` on the stream itself."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +11,7 @@ from ..._jax.arrays import count, divide, dot, finite
 from ..._status import Status, first_failure
 from ..inputs import as_scalar
 from .online import OnlineLasso, checked_rows
+from .rows import Rows
 
 # One surprising row may change λ by at most this, in its logarithm.
 _LARGEST_STEP = 1.0
@@ -28,6 +27,7 @@ def adapt_lam(
     b: ArrayLike,
     w: ArrayLike,
     *,
+    sample_weight: ArrayLike | None = None,
     rate: ArrayLike = 0.01,
     throw: bool | None = None,
 ) -> OnlineLasso:
@@ -45,9 +45,11 @@ def adapt_lam(
 
     Args:
         state: The rows so far. Weights for each column are scaled together. Under
-            forgetting, the sum of the rows' weights stands for `count`.
+            forgetting, `Σ γ^age` stands for `count`.
         b: The new row, or a block, whose squared errors are summed.
         w: Its measurement, or their measurements.
+        sample_weight: The weights of the new rows, and of their squared errors. They do
+            not enter `count`, so let them average about 1.
         rate: The step size, in units of `1 / w²`. At 0, λ stays as it is.
         throw: Whether a failure raises. By default, as the state was built.
 
@@ -64,43 +66,57 @@ def adapt_lam(
         Garrigues and El Ghaoui, "An homotopy algorithm for the Lasso with online
         observations", section 4.2.
     """
-    rows = checked_rows(state, b, w)
-    lam, verdict = _next_lam(state, rows, as_scalar("rate", rate, rows.dtype))
+    rows = checked_rows(state, b, w, sample_weight)
+    lam, verdict = _adapted(state, rows, as_scalar("rate", rate, state.lam.dtype))
     return state._updated(rows, lam, throw, verdict=verdict)
 
 
 @jax.jit
-def _next_lam(state: OnlineLasso, rows: Array, rate: Array) -> tuple[Array, Any]:
+def _adapted(state: OnlineLasso, rows: Rows, rate: Array) -> tuple[Array, Status]:
     """`lam` for the state with `rows` added, and whether `rate` is valid."""
     valid = jnp.isfinite(rate) & (rate >= 0)
-    rate, rows = jnp.where(valid, rate, 0), finite(rows)
-    problem, (x, dual) = state._problem(), (state.solution.x, state.solution.dual)
-    weights = finite(problem.weights)
+    run = state._memory.precision.run
+    factor = run(_growth, state, finite(rows), jnp.where(valid, rate, 0))
+    lam = jnp.where(jnp.isinf(state.lam), state.lam, finite(state.lam) * factor)
+    return lam, first_failure((valid, Status.invalid_rate))
+
+
+def _growth(state: OnlineLasso, rows: Rows, rate: Array) -> Float[Array, ""]:
+    """The factor by which `lam` changes."""
+    problem, memory = state._problem()[0], state._memory
+    last, rows, rate, forget = memory.precision.widen(
+        (state.solution, rows, rate, state.forget)
+    )
+    penalty, weights = problem.penalty, finite(problem.weights)
     # A refused update leaves a failed status beside a solution that is still good.
-    solved = state.solution.kkt <= problem.tol.certified
+    solved = (last.kkt <= problem.tol.certified) & (
+        last.status != Status.precision_lost
+    )
 
     def solution(step: Float[Array, ""]) -> Float[Array, " n"]:
         moved = problem.with_weights(problem.weights + weights * jnp.expm1(step))
-        return attach(moved, x, jnp.zeros_like(x), solved, state._sizes.blocks)[0]
+        return attach(
+            moved, last.x, jnp.zeros_like(last.x), solved, state._sizes.blocks
+        )[0]
 
     x, motion = jax.jvp(solution, (jnp.zeros_like(rate),), (jnp.ones_like(rate),))
-    B, w = rows[:, :-1], rows[:, -1]
-    step = -rate * 2 * dot(dot(B, x) - w, dot(B, motion))
+    B, w, means = rows.values[:, :-1], rows.values[:, -1], problem.quadratic.means
+    if means is not None:
+        B, w = B - means.columns[None, :], w - means.target
+    step = -rate * 2 * dot(rows.weights * (dot(B, x) - w), dot(B, motion))
 
-    before = _mass(state.count, state.forget)
-    after = _mass(state.count + count(jnp.any(rows != 0, axis=1)), state.forget)
+    new = count(rows.live(memory.intercept))
+    before, after = _mass(state.count, forget), _mass(state.count + new, forget)
     floor = _least_step(*lax.stop_gradient((problem, x, motion, before)))
     step = jnp.clip(jnp.maximum(step, floor), -_LARGEST_STEP, _LARGEST_STEP)
-    # Under an empty support, the largest entry of the dual is `lam_max / lam`.
-    share = jnp.max(
-        jnp.where(weights > 0, dual if state.positive else jnp.abs(dual), 0)
-    )
-    empty = ~jnp.any((x != 0) & (weights > 0)) & (share > 0)
+    # With no free column, the largest dual of those that can grow is `lam_max / lam`.
+    outward = jnp.where(last.dual > 0, jnp.inf, -jnp.inf).astype(x.dtype)
+    grows = (weights > 0) & (last.dual * x >= 0) & (penalty.clip(outward) != x)
+    share = jnp.max(jnp.where(grows, jnp.abs(last.dual), 0))
+    empty = ~jnp.any((penalty.pattern(x) != 0) & (weights > 0)) & (share > 0)
     factor = jnp.where(empty, _RESTART * share, jnp.exp(step))
-    factor = jnp.where(solved & (rate > 0) & jnp.any(rows != 0), factor, 1)
-    factor *= jnp.maximum(after, 1) / jnp.maximum(before, 1)
-    lam = jnp.where(jnp.isinf(state.lam), state.lam, finite(state.lam) * factor)
-    return lam, first_failure((valid, Status.invalid_rate))
+    factor = jnp.where(solved & (rate > 0) & (new > 0) & (factor > 0), factor, 1)
+    return factor * jnp.maximum(after, 1) / jnp.maximum(before, 1)
 
 
 def _mass(number: Array, forget: Array) -> Float[Array, ""]:
@@ -115,18 +131,12 @@ def _least_step(problem: Problem, x: Array, motion: Array, mass: Array) -> Array
     `motion` is the derivative of `x` in log λ, so `x - motion` is the least-squares fit
     on the support. Its residual estimates the noise.
     """
-    nonzeros, pulls = (
-        count(x != 0).astype(x.dtype),
-        finite(problem.weights) * jnp.sign(x),
-    )
-    shrinkage = -dot(pulls, motion)  # ‖A·motion‖²
-    explained = dot(
-        x,
-        problem.design.correlate(problem.quadratic.target)
-        + pulls
-        + problem.quadratic.l2 * x,
-    )
-    variance = (problem.scale**2 - explained - shrinkage) / (mass - nonzeros)
-    ratio = _LEAST_SHRINKAGE**2 * nonzeros * variance / shrinkage
-    low = (mass >= nonzeros + 1) & (shrinkage > 0) & (ratio > 1)
+    quadratic, signs = problem.quadratic, problem.penalty.pattern(x)
+    free = count(signs != 0).astype(x.dtype)
+    spare = mass - free - (quadratic.means is not None)
+    shrinkage = -dot(finite(problem.weights) * signs, motion)  # ‖A·motion‖²
+    misfit = problem.design.misfit(quadratic.target, x, quadratic.residual(x))
+    variance = (misfit**2 - shrinkage) / spare
+    ratio = _LEAST_SHRINKAGE**2 * free * variance / shrinkage
+    low = (spare >= 1) & (shrinkage > 0) & (ratio > 1)
     return jnp.where(low, jnp.log(ratio) / 2, -jnp.inf)
