@@ -2,6 +2,7 @@
 
 from . import bases, criteria, nn, streaming
 from ._applications.learning.tuning import TuneResult, tune
+from ._checkpoint.files import load, save
 from ._problems.constrained import basis_pursuit, constrained_lasso
 from ._problems.lasso import lam_max, lasso, lasso_gram
 from ._problems.lasso_path import lasso_path
@@ -22,6 +23,7 @@ from ._problems.updates.leave_one_out import LeaveOneOutResult, leave_one_out
 from ._problems.updates.online import OnlineLasso
 from ._problems.updates.sequences import reweighted_lasso, track
 from ._status import Status
+from ._version import __version__
 
 __all__ = [
     "DantzigSolution",
@@ -34,6 +36,7 @@ __all__ = [
     "Solution",
     "Status",
     "TuneResult",
+    "__version__",
     "adapt_lam",
     "bases",
     "basis_pursuit",
@@ -48,9 +51,11 @@ __all__ = [
     "lasso_gram",
     "lasso_path",
     "leave_one_out",
+    "load",
     "nn",
     "reweighted_lasso",
     "robust_decode",
+    "save",
     "streaming",
     "track",
     "tune",
