@@ -50,11 +50,14 @@ def test_every_update_is_optimal_on_hard_designs(kind, dtype):
     for rng, A, y in draws(kind, dtype, 2):
         lam = rng.choice([0.3, 1e-2, 1e-4]) * largest_lam(A, y)
         state, held = empty(lam, dtype, throw=False), np.zeros(M, bool)
+        certified = 0
         for i in [*range(M), *rng.permutation(M)]:
             state = (state.remove if held[i] else state.add)(A[i], y[i])
             held[i] = ~held[i]
             if kind in DEGENERATE or state.success:
                 assert_solves(state, A[held], y[held], HARD[dtype])
+                certified += 1
+        assert certified >= 2 * M - 4
         assert state.count == 0 and state.success and not state.solution.x.any()
 
 
@@ -105,15 +108,34 @@ def test_ridge_positivity_and_weights_for_each_column(rng):
             assert_solves(state, *seen, l2=0.3, positive=True)
 
 
-def test_updates_keep_the_factor(rng):
+def test_the_transitions_of_garrigues_and_el_ghaoui(rng):
+    """Section 4.1: typically under 5 for each row after the 100th. This is narrower."""
     B, w = stream(rng, 150)
-    state, steps = empty(8.0), []
-    for b, value in zip(B, w, strict=True):
-        state = state.add(b, value)
-        steps.append(state.solution.steps)
-    assert np.mean(steps[100:]) < 4
-    # A new factor would be triangular, with its columns in order.
-    assert np.triu(state._factor.matrix, 1).any()
+    state, transitions = empty(), []
+    for i in range(150):
+        state = state.add(B[i], w[i], lam=0.1 * (i + 1))
+        transitions.append(state.solution.steps - 1)
+    assert 0 < np.mean(transitions[100:]) < 3
+
+
+def test_the_steps_of_asif_and_romberg(rng):
+    """Table II of "Dynamic updating": a cold path, and one new row, at 512×1024."""
+    m, n, rows = 512, 1024, 16
+    cold, new = np.zeros((3, 4)), np.zeros((3, 4))
+    for trial in range(3):
+        x = rng.permutation(
+            np.r_[rng.choice([-1.0, 1.0], m // 5), np.zeros(n - m // 5)]
+        )
+        B = rng.normal(size=(m + rows, n)) / np.sqrt(m)
+        w = B @ x + 0.01 * rng.normal(size=m + rows)
+        for j, share in enumerate([0.5, 0.1, 0.05, 0.01]):
+            lam = share * largest_lam(B[:m], w[:m])
+            state = jh.OnlineLasso(B[:m], w[:m], lam, buffer=m + 1, capacity=256)
+            steps = [state.add(B[i], w[i]).solution.steps for i in range(m, m + rows)]
+            cold[trial, j], new[trial, j] = state.solution.steps, np.mean(steps)
+    # About two standard errors of so few trials.
+    np.testing.assert_allclose(cold.mean(axis=0), [42, 155, 162, 235], atol=20)
+    np.testing.assert_allclose(new.mean(axis=0), [2.4, 4.3, 5.6, 8.3], rtol=0.35)
 
 
 def slide(B, w, window):
@@ -141,7 +163,7 @@ def test_a_state_that_cannot_certify_says_so(rng, size):
     B, w = stream(rng, 80, np.float32)
     B[10], w[10] = size * B[10], size * w[10]
     for t, state, *rows in slide(B, w, 60):
-        if state.success:
+        if state.success or t < 70:  # until the large row has left
             assert_solves(state, *rows, HARD[np.float32])
         if size >= 1e6 and t >= 70:
             assert state.status == jh.Status.precision_lost

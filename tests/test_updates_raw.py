@@ -126,7 +126,7 @@ def test_track_and_reweighting_on_raw_data(kind):
 
 def test_track_and_reweighting_gradients_in_float32(rng):
     A, y = rng.normal(size=(12, 5)) + 2000, rng.normal(size=12)
-    primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), 0.1)]
+    primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), -0.1)]
 
     def ours(A, y, lam, s, upper):
         options = {"intercept": True, "sample_weight": s, "upper": upper}
@@ -190,7 +190,7 @@ def test_a_gram_memory_with_a_column_of_ones_is_right_or_points_to_a_buffer():
 @memories
 def test_online_gradients_in_float32(rng, buffer):
     A, y = rng.normal(size=(12, 5)) + 2000, rng.normal(size=12)
-    primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), 0.1, 0.9)]
+    primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), -0.1, 0.9)]
 
     def ours(A, y, lam, s, upper, forget):
         options = {"upper": upper, "forget": forget, "buffer": buffer}

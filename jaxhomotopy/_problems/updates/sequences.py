@@ -72,7 +72,8 @@ def track(
         ```
 
     Reference:
-        Asif and Romberg, "Dynamic updating for ℓ1 minimization", section III-A.
+        Asif and Romberg, "Dynamic updating for ℓ1 minimization", section III-A and
+        Algorithm 1.
     """
     frames = as_array("Y", Y)
     if frames.ndim != 2:
