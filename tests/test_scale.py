@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import SHAPE, M
+import scipy.sparse
+from problems import SHAPE, M, violation
 
 import jaxhomotopy as jh
 from jaxhomotopy._engine.sizes import limits
@@ -62,6 +63,52 @@ def test_buffers_that_cannot_fit_are_refused_when_tracing():
         jax.eval_shape(
             jax.vmap(jh.lasso_path, (None, 0)), shaped(*SHAPE), shaped(10**9, M)
         )
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    """Make the CPU take the route of GPUs and TPUs."""
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a)
+    )
+
+
+def test_an_accelerator_shares_the_matrix_and_bounds_its_memory(as_accelerator):
+    def loss(A, Y):
+        return jnp.sum(jax.vmap(lambda y: jh.lasso(A, y, 0.1).x)(Y) ** 2)
+
+    data = (jax.ShapeDtypeStruct(s, "f4") for s in [(1000, 5000), (1024, 1000)])
+    assert working_memory(jax.grad(loss), *data) < 2**30
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_the_accelerator_route_gives_the_same_answers(layout, as_accelerator, rng):
+    A, Y, lams = (
+        rng.normal(size=(49, 99)),
+        rng.normal(size=(13, 49)),
+        np.geomspace(1e-3, 40, 13),
+    )
+
+    def loss(Y):
+        X = jax.vmap(lambda y, lam: jh.lasso(layout(A), y, lam).x)(Y, lams)
+        return jnp.sum(X**2) / 2, X
+
+    gradients, X = jax.jit(jax.grad(loss, has_aux=True))(Y)
+    for y, lam, x, gradient in zip(Y, lams, np.asarray(X), gradients, strict=True):
+        assert violation(A, y, lam, x) < 1e-12
+        B = A[:, x != 0]
+        np.testing.assert_allclose(
+            gradient, B @ np.linalg.solve(B.T @ B, x[x != 0]), atol=1e-8
+        )
+
+
+def test_export_with_a_batch_size_left_open(rng):
+    A, Y = rng.normal(size=SHAPE).astype("f4"), rng.normal(size=(3, M)).astype("f4")
+    solve = jax.jit(jax.vmap(lambda y: jh.lasso(A, y, 3.0, throw=False).x))
+    with jax.enable_x64(False):
+        batch = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("b"), M), "f4")
+        X = jax.export.export(solve)(batch).call(Y)
+    assert max(violation(A, y, 3.0, x) for y, x in zip(Y, X, strict=True)) < 1e-6
 
 
 def test_sharded_batches_are_never_gathered():

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import count, divide, dot, finite, gather, largest, pack, scatter
-from .._jax.batching import Lanes, batchable
+from .._jax.batching import LOCKSTEP_BYTES, Lanes, batchable
 from .._jax.control import when, while_loop
 from .._jax.lapack import cholesky, solve_lower
 from .._jax.tangents import slope, with_tangent
@@ -27,7 +27,7 @@ from .designs.base import Design
 from .newton import Blocks, blocks_of
 from .penalty import Penalty
 from .problem import Problem
-from .sizes import BATCH_SLOTS, chunk_size, smallest
+from .sizes import chunk_size, smallest
 from .tolerances import tolerances
 
 
@@ -128,7 +128,7 @@ def solve_on_support(
         if lanes.shares(lambda design, l2, support, _: (design, l2, support)):
             return lanes.together(one)  # a Jacobian: one factor serves every lane
         design, l2, slots = *lanes.args[:2], sizes[0]
-        if not lanes.shares(lambda design, l2, *_: (design, l2)) or slots > BATCH_SLOTS:
+        if not lanes.shares(lambda design, l2, *_: (design, l2)):
             return lanes.in_turn(one)
         blocks = blocks_of(design, l2, lanes.size, slots, slots**0.5)
 
@@ -136,11 +136,13 @@ def solve_on_support(
             x = _conjugate_gradients(design, l2, blocks, pack(support, slots), rhs)
             return x, count(support) > slots
 
-        most = chunk_size(design.shape, slots)
+        most = chunk_size(design.shape, slots, lanes.width is not None)
+        most = min(most, max(LOCKSTEP_BYTES // (8 * 4 * slots * design.shape[0]), 1))
         x, large = lanes.in_chunks(lambda chunk: chunk.together(small), most)
         return x if len(sizes) == 1 else lanes.redo(lambda *a: one(*a[:-1]), x, large)
 
-    return batchable(one, many)(design, l2, support, rhs)
+    lane_bytes = 2 * sizes[-1] * (sizes[-1] + design.shape[0]) * rhs.dtype.itemsize
+    return batchable(one, many, lane_bytes)(design, l2, support, rhs)
 
 
 class _Iterate(NamedTuple):

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Int
 
+from .._jax.batching import LOCKSTEP_BYTES
 from .._jax.static import require_memory, whole_number
 
 # Default capacities stop here: beyond, the factor alone takes hundreds of megabytes.
@@ -24,8 +25,6 @@ MOST_ROWS = 64
 
 # Fewer problems than this gain nothing from matrix products.
 SMALLEST_BATCH = 8
-# Larger supports are factored one lane at a time, where LAPACK is already efficient.
-BATCH_SLOTS = 128
 # A batch shares the whole Hessian up to this many entries, about the size of a cache.
 LARGEST_SHARED_HESSIAN = 2**21
 # Once a program's buffers pass this size, the C library maps them anew for each call,
@@ -90,6 +89,7 @@ class Limits:
     stages: tuple[int, ...]
     blocks: tuple[int, ...]
     max_steps: int
+    lane_bytes: int = 1  # the working memory of one solve
 
     @property
     def capacity(self) -> int:
@@ -105,7 +105,9 @@ class Limits:
         """Fewer sizes to compile, where the loop runs only if Newton steps have failed."""
         smaller = self.stages[:-1][-1:] if self.capacity > 512 else ()
         blocks = self.blocks[:-1][:2] or self.blocks
-        return Limits((*smaller, self.capacity), blocks, self.max_steps)
+        return dataclasses.replace(
+            self, stages=(*smaller, self.capacity), blocks=blocks
+        )
 
     def for_updates(self) -> "Limits":
         """A tight first stage, since a few steps cost less than filling the buffers."""
@@ -136,12 +138,14 @@ def limits(
         # bounds every column can pass through the slots, on its way to a bound.
         max_steps = 20 * (n if bounded else capacity) + 100
     # The factor and the atoms, each with its working copies.
-    require_memory(
-        4 * capacity * (capacity + m) * jnp.dtype(dtype).itemsize, "capacity"
-    )
+    lane_bytes = 4 * capacity * (capacity + m) * jnp.dtype(dtype).itemsize
+    require_memory(lane_bytes, "capacity")
     max_steps = whole_number("max_steps", max_steps, least=0)
     return Limits(
-        _stages(rank, capacity), _blocks(rank, capacity), min(max_steps, 2**30)
+        _stages(rank, capacity),
+        _blocks(rank, capacity),
+        min(max_steps, 2**30),
+        lane_bytes,
     )
 
 
@@ -176,9 +180,9 @@ def updates_per_inverse(capacity: int) -> int:
     return 2 * capacity + 64
 
 
-def chunk_size(shape: tuple[int, int], slots: int) -> int:
+def chunk_size(shape: tuple[int, int], slots: int, accelerator: bool = False) -> int:
     """How many lanes to treat together. Each holds about 14 vectors or 6 blocks."""
-    words = CHUNK_BYTES // 8
+    words = (LOCKSTEP_BYTES if accelerator else CHUNK_BYTES) // 8
     return max(words // max(14 * max(shape), 6 * slots**2), SMALLEST_BATCH)
 
 

@@ -17,7 +17,7 @@ from .homotopy.factor import Factor
 from .newton import Blocks, blocks_of, newton, promising_signs
 from .predictors import predict, predict_batch, predicts_batches
 from .problem import Problem
-from .sizes import BATCH_SLOTS, NEWTON_STEPS, SMALLEST_BATCH, Limits, chunk_size
+from .sizes import NEWTON_STEPS, SMALLEST_BATCH, Limits, chunk_size
 
 
 def solve(
@@ -45,20 +45,23 @@ def solve(
         design, slots = problem.design, limits.blocks[0]
         shared = lanes.shares(lambda p, *_: (p.design, p.quadratic.l2))
         guessing = predictor and dual is None and limits.max_steps > 0
-        worthwhile = slots <= BATCH_SLOTS and lanes.size >= SMALLEST_BATCH
-        if not (shared and guessing and worthwhile and predicts_batches(problem)):
+        if not (shared and guessing and predicts_batches(lanes)):
             return lanes.in_turn(one)
-        lanes = Lanes(lanes.args[:2], lanes.batched[:2])
+        lanes = lanes._replace(args=lanes.args[:2], batched=lanes.batched[:2])
         blocks = blocks_of(design, problem.quadratic.l2, lanes.size, slots)
-        most = chunk_size(design.shape, slots)
+        most = chunk_size(design.shape, slots, lanes.width is not None)
         return lanes.in_chunks(partial(_solve_batch, blocks, limits), most)
 
-    return batchable(one, many)(*lax.stop_gradient((problem, x, dual)))
+    return batchable(one, many, limits.lane_bytes)(
+        *lax.stop_gradient((problem, x, dual))
+    )
 
 
 def resume(problem: Problem, limits: Limits, start: Start) -> tuple[Result, Factor]:
     """Solve `problem` from an earlier solution and its factor. Gradients are stopped."""
-    one = batchable(lambda problem, start: drive(problem, limits, start))
+    one = batchable(
+        lambda problem, start: drive(problem, limits, start), None, limits.lane_bytes
+    )
     result, factor = one(*lax.stop_gradient((problem, start)))
     assert factor is not None
     return result, factor

@@ -1,9 +1,9 @@
 """What `jax.vmap` does to the solvers.
 
-Batching a loop directly makes every lane take as many steps as the slowest, and run
-both sides of every branch. That suits accelerators, where lanes run in parallel. On a
-CPU it is faster to do what the lanes share as matrix products, and the rest one lane
-at a time.
+Batching a loop directly makes every lane take as many steps as the slowest, and gives
+each the largest buffers that any could need. So what the lanes share is done as matrix
+products, and the rest a few lanes at a time: on a CPU one, and on an accelerator as many
+as fit in a fixed amount of memory.
 """
 
 import math
@@ -23,12 +23,19 @@ from .static import require_memory
 
 T = TypeVar("T")
 
+# The working memory of the lanes that an accelerator runs side by side.
+LOCKSTEP_BYTES = 2**28
+
 
 class Lanes(NamedTuple):
-    """A batch of argument tuples. `batched` marks the leaves that have a lane axis."""
+    """A batch of argument tuples. `batched` marks the leaves that have a lane axis.
+
+    `width` is how many lanes of a whole solve run side by side, and `None` on a CPU.
+    """
 
     args: tuple[Any, ...]
     batched: tuple[Any, ...]
+    width: int | None = None
 
     @property
     def varying(self) -> list[Array]:
@@ -60,25 +67,27 @@ class Lanes(NamedTuple):
         leaves = [
             next(new) if b else a for a, b in zip(leaves, self._flags, strict=True)
         ]
-        return Lanes(jax.tree.unflatten(tree, leaves), self.batched)
+        return self._replace(args=jax.tree.unflatten(tree, leaves))
 
     def extended(self, *values: Any) -> "Lanes":
         """Append arguments that have a lane axis."""
         flags = jax.tree.map(lambda _: True, values)
-        return Lanes((*self.args, *values), (*self.batched, *flags))
+        return Lanes((*self.args, *values), (*self.batched, *flags), self.width)
 
     def together(self, function: Callable[..., T]) -> T:
         """Apply `function` to all lanes at once."""
         return jax.vmap(lambda v: function(*self.replaced(v).args))(self.varying)
 
     def in_turn(self, function: Callable[..., T]) -> T:
-        """Apply `function` to one lane after another."""
+        """Apply `function` to one lane after another, or to `width` lanes at a time."""
+        if self.width is not None:
+            return self.in_chunks(lambda lanes: lanes.together(function), self.width)
         return lax.map(lambda v: function(*self.replaced(v).args), self.varying)
 
     def in_chunks(self, function: Callable[["Lanes"], T], most: int) -> T:
         """Apply a function of a batch to equal chunks of at most `most` lanes."""
         chunks = math.ceil(self.size / max(most, 1))
-        if chunks == 1:
+        if chunks <= 1:
             return function(self)
         length = math.ceil(self.size / chunks)
 
@@ -97,10 +106,12 @@ class Lanes(NamedTuple):
     def redo(
         self, function: Callable[..., T], results: T, which: Bool[Array, " b"]
     ) -> T:
-        """Replace `results` in `which` lanes, one at a time.
+        """Replace `results` in `which` lanes, in turn.
 
         `function` gets a lane's arguments and its present result.
         """
+        if self.width is not None:
+            return self.redo_in_groups(function, results, which, self.width)
         todo = largest(which, self.size)
 
         def redo_one(i: Int[Array, ""], results: T) -> T:
@@ -141,36 +152,44 @@ def _put(results: T, index: Int[Array, "..."], new: T) -> T:
 
 
 def batchable(
-    function: Callable[..., T], on_cpu: Callable[[Lanes], T] | None = None
+    function: Callable[..., T],
+    shared: Callable[[Lanes], T] | None = None,
+    lane_bytes: int = 1,
 ) -> Callable[..., T]:
-    """`function`, which `vmap` turns into `on_cpu`, by default a loop over the lanes.
+    """`function`, which `vmap` turns into `shared`, or by default applies in turn.
 
     `function` must take all its arrays as arguments, and is not differentiable.
+    `lane_bytes` is its working memory.
     """
     wrapped = custom_vmap(function)
 
-    def alone(lanes: Lanes) -> T:
-        if on_cpu is None or lanes.size <= 1:
+    def on_device(lanes: Lanes) -> T:
+        if shared is None or lanes.size <= 1:
             return lanes.in_turn(function)
-        return on_cpu(lanes)
+        return shared(lanes)
 
-    def best(lanes: Lanes) -> T:
+    def by_platform(lanes: Lanes) -> T:
+        known = isinstance(lanes.size, int)  # an exported program may leave it open
+
         def cpu(*args: Any) -> T:
-            return _by_device(alone, Lanes(args, lanes.batched))
+            these = Lanes(args, lanes.batched)
+            return _by_device(on_device, these) if known else these.in_turn(function)
 
         def accelerator(*args: Any) -> T:
-            return Lanes(args, lanes.batched).together(function)
+            these = Lanes(args, lanes.batched, max(LOCKSTEP_BYTES // lane_bytes, 1))
+            return _by_device(on_device, these) if known else these.together(function)
 
-        # An outer `vmap` loops over whole batches.
+        # On a CPU an outer `vmap` loops over whole batches.
         return lax.platform_dependent(
             *lanes.args, cpu=batchable(cpu), default=accelerator
         )
 
     @wrapped.def_vmap
     def rule(_: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        results = _by_shard(best, Lanes(args, tuple(batched)))
+        results = _by_shard(by_platform, Lanes(args, tuple(batched)))
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(results))
-        require_memory(size, "the batch size", "capacity", "max_steps")
+        if isinstance(size, int):
+            require_memory(size, "the batch size", "capacity", "max_steps")
         return results, jax.tree.map(lambda _: True, results)
 
     def call(*args: Any) -> T:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, DTypeLike
 
-from .seal import sealed
+from .seal import sealed, unfolded
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ class Precision:
         dtype. The call batches and differentiates like any other.
         """
         if self.work == _SINGLE:
-            return function(*args)
+            return function(*unfolded(args))
         return sealed(lambda *args: _cast(function(*args), self.data), *args)
 
     def widen(self, tree: T) -> T:

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Primitive, Var, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, UInt
 
@@ -50,6 +52,11 @@ def kept(value: T) -> T:
     They compute everything else again from the inputs, so mark what a loop has found.
     """
     return jax.tree.map(lambda v: checkpoint_name(v, _KEPT), lax.stop_gradient(value))
+
+
+def unfolded(tree: T) -> T:
+    """`tree`, hidden from XLA's constant folding, which takes seconds on large data."""
+    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 class Stowed(eqx.Module):
@@ -89,9 +96,12 @@ def _evaluate(*args: Array, jaxpr: ClosedJaxpr) -> list[Array]:
 
 def _lower(context: Any, *args: Any, jaxpr: ClosedJaxpr) -> Any:
     def evaluate(*args: Array) -> list[Array]:
-        # Without the barrier XLA would widen constant data while it compiles, slowly.
-        return _evaluate(*map(lax.optimization_barrier, args), jaxpr=jaxpr)
+        return _evaluate(*unfolded(args), jaxpr=jaxpr)
 
+    # The sizes that an exported program leaves open are 64-bit inside, too.
+    wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    sizes = [stablehlo.convert(wide, size) for size in context.dim_var_values]
+    context = context.replace(dim_var_values=sizes)
     with jax.enable_x64(True):
         return mlir.lower_fun(evaluate, multiple_results=True)(context, *args)
 

@@ -37,7 +37,9 @@ class _Iterate(NamedTuple):
     steps_left: Int[Array, ""]
 
 
-def predict(problem: Problem, x: Array | None = None) -> Float[Array, " n"]:
+def predict(
+    problem: Problem, x: Array | None = None, working_sets: bool = True
+) -> Float[Array, " n"]:
     """Guess the solution, from `x` if given."""
     # With its weights in its rows, a weighted matrix can have working sets too.
     design, target = problem.design.folded(problem.quadratic.target)
@@ -57,7 +59,7 @@ def predict(problem: Problem, x: Array | None = None) -> Float[Array, " n"]:
     it = _Iterate(z, z, residual, residual, one, 0 * one, inflation, error, steps)
 
     size = max(m, SMALLEST_WORKING_SET)
-    wide = n >= WORKING_SET_GAIN * size and not problem.penalty.bounded
+    wide = working_sets and n >= WORKING_SET_GAIN * size and not problem.penalty.bounded
     if wide and problem.design.matrix is not None:
         it = _on_working_sets(problem, weight, it, size)
     else:
