@@ -79,8 +79,9 @@ def pivot(
         signs = jnp.where(chosen, sign, state.signs)
         segments = problem.penalty.segment(signs, homotopy.kinked(problem))
         projected = projection._replace(schur_complement=measured)
+        weight = entry(problem.weights + state.theta * homotopy.extra_weights, column)
         return _admit(
-            problem, state, end, event, projected, segments, size, free_slot < n
+            problem, state, end, event, projected, segments, size, free_slot < n, weight
         )
 
     nearly_dependent = enters & ~(measured > problem.tol.dependence * size)
@@ -130,6 +131,7 @@ def _admit(
     segments: tuple[Array, Array],
     size: Float[Array, ""],
     room: Bool[Array, ""],
+    weight: Float[Array, ""],
 ) -> _Entry:
     """Choose the fate of a column that is dependent on the active ones, or nearly so."""
     active, tol, n, column = state.active, problem.tol, problem.n, event.column
@@ -157,6 +159,8 @@ def _admit(
         spurious &= problem.design.shape[0] * gain**2 <= schur * (_CHANCE * length) ** 2
         spurious &= ~jnp.any(blocks & jnp.isfinite(penalty.clip(null * jnp.inf)))
         spurious = spurious if tol.data_eps > tol.eps else jnp.zeros((), bool)
+        # Higher up a path it still has a `weight`, and may take another column's place.
+        spurious &= (weight <= jnp.sqrt(rounding) * length) | (distance * schur >= gain)
         # A dependent column's correlation is `pᵀ·(the free columns') + eᵀ·residual`.
         allowance = jnp.sqrt(jnp.where(spurious, rounding, threshold)) * length
     else:
