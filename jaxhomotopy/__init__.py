@@ -3,9 +3,7 @@
 from . import bases, criteria, nn, streaming
 from ._applications.learning.tuning import TuneResult, tune
 from ._checkpoint.files import load, save
-from ._problems.constrained import basis_pursuit, constrained_lasso
 from ._problems.lasso import lam_max, lasso, lasso_gram
-from ._problems.lasso_path import lasso_path
 from ._problems.linear.dantzig import dantzig
 from ._problems.linear.dantzig_path import dantzig_path
 from ._problems.linear.decoding import l1_decode, l1_receive
@@ -16,7 +14,13 @@ from ._problems.linear.solutions import (
     Reception,
     RobustSolution,
 )
-from ._problems.path import Path
+from ._problems.paths.constrained import (
+    ConstrainedSolution,
+    basis_pursuit,
+    constrained_lasso,
+)
+from ._problems.paths.lasso_path import lasso_path
+from ._problems.paths.path import Path
 from ._problems.solution import Solution
 from ._problems.updates.adapt import adapt_lam
 from ._problems.updates.leave_one_out import LeaveOneOutResult, leave_one_out
@@ -26,6 +30,7 @@ from ._status import Status
 from ._version import __version__
 
 __all__ = [
+    "ConstrainedSolution",
     "DantzigSolution",
     "DecodingSolution",
     "LeaveOneOutResult",

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from ._extras import requires
-from ._problems.path import Path
+from ._problems.paths.path import Path
 from ._problems.solution import Solution
 
 with requires("plot", "`jaxhomotopy.plot`"):

@@ -1,5 +1,7 @@
 """Basis pursuit against HiGHS, and both constrained forms against their conditions."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import (
@@ -11,11 +13,12 @@ from problems import (
     gaussian,
     mixed_units,
     padded,
-    polynomial,
     spikes,
     tall,
     violation,
 )
+from real_data import COLUMNS, RAW, ROWS, raw_draws, raw_lams
+from reference import optimum, shortfall
 from scipy.optimize import linprog
 
 import jaxhomotopy as jh
@@ -33,7 +36,9 @@ def least_norm(A, y, positive=False):
 
 def assert_on_the_path(A, y, x):
     """Check that `x` solves the lasso at some `lam`, and return its norm and misfit."""
-    bound = HARD[x.dtype.type]
+    # Rounding `x` to its dtype moves the residual, by much if the columns cancel.
+    rounding = np.finfo(x.dtype).eps * np.linalg.norm(np.abs(A) @ np.abs(x))
+    bound = HARD[x.dtype.type] + rounding / np.linalg.norm(y)
     A, y, x = (np.asarray(v, float) for v in (A, y, x))
     # The shortest active column gives `lam` with the least round-off.
     norms = np.where(x != 0, np.linalg.norm(A, axis=0), np.inf)
@@ -84,8 +89,6 @@ def test_the_bounds_are_met_on_the_path(kind, dtype):
         for share in (0.8, 0.2):
             sigma = floor + share * (size - floor)
             solution = jh.basis_pursuit(A, y, sigma, throw=False)
-            if kind is polynomial and dtype is np.float32 and not solution.success:
-                continue  # beyond the precision, and it says so
             assert solution.success
             radius, misfit = assert_on_the_path(A, y, solution.x)
             assert misfit == pytest.approx(sigma, abs=HARD[dtype] * size)
@@ -123,3 +126,111 @@ def test_refusals(dtype, rng):
         assert failed.status == jh.Status.nonfinite_measurements and not failed.x.any()
         with pytest.raises(ValueError, match="must be a scalar"):
             solver(A, y, [1.0, 2.0])
+
+
+def test_exact_zeros_survive_many_false_entries(dtype):
+    """Near the limit of recovery, columns enter that only reach zero at the very end."""
+    recovered = 0
+    for rng, A, _ in draws(gaussian, dtype, 20):
+        x = (spikes(rng, N, 8) * rng.uniform(0.5, 2, N)).astype(dtype)
+        found = np.asarray(jh.basis_pursuit(A, A @ x).x)
+        if np.allclose(found, x, atol=1e-3):
+            assert np.array_equal(found != 0, x != 0)
+            recovered += 1
+    assert recovered >= 15
+
+
+def test_a_tall_exact_fit_is_feasible_and_light_rows_are_not_rounding(dtype, rng):
+    A, _ = padded(*tall(rng), dtype)
+    x = np.pad(rng.normal(size=16), (0, N - 16)).astype(dtype)
+    np.testing.assert_allclose(jh.basis_pursuit(A, A @ x).x, x, atol=CLOSE[dtype])
+    A, y = padded(*gaussian(rng), dtype)
+    A[0], y[0] = 1e6, 1e6
+    x = np.asarray(jh.constrained_lasso(A, y, np.inf).x, float)
+    assert np.abs(A @ x - y)[1:].max() < 1e-5
+
+
+OPTIONS = {"intercept": True, "with_lam": True}
+
+
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.parametrize("kind", RAW)
+def test_raw_tables_with_every_option(kind, dtype):
+    for rng, A, y in raw_draws(kind, dtype, 2):
+        weights = rng.choice([0.5, 1, 2], COLUMNS).astype(dtype)
+        weights[[0, 2]] = rng.choice([0, 1, np.inf]), 1
+        rows = rng.choice([0, 0.5, 1, 3], ROWS).astype(dtype)
+        model = {"intercept": True, "sample_weight": rows}
+        options = {"weights": weights, "sample_weight": rows, **OPTIONS}
+        best = optimum(A, y, raw_lams(A, y)[1] * weights.astype(float), **model)
+        sigma = float(np.sqrt(rows @ (A @ best.x + best.intercept - y) ** 2))
+        radius = float(np.where(np.isinf(weights), 0, weights) @ np.abs(best.x))
+        for solver, bound in (jh.basis_pursuit, sigma), (jh.constrained_lasso, radius):
+            fit = solver(A, y, bound, **options)
+            lam = float(fit.lam) * weights.astype(float)
+            assert shortfall(A, y, lam, fit.x, fit.intercept, **model) <= 1e-8
+            x = optimum(A, y, lam, **model)
+            misfit = np.sqrt(rows @ (A @ x.x + x.intercept - y) ** 2)
+            norm = np.where(np.isinf(weights), 0, weights) @ np.abs(x.x)
+            met = misfit if solver is jh.basis_pursuit else norm
+            assert float(met) == pytest.approx(bound, rel=1e-5, abs=1e-30)
+
+
+def test_weighted_basis_pursuit_equals_linear_programming():
+    for kind in (gaussian, DEGENERATE[2], DEGENERATE[6]):
+        for rng, A, _ in draws(kind, np.float64, 4):
+            weights = rng.choice([0, 0.5, 1, 2, np.inf], N, p=[0.1, 0.2, 0.4, 0.2, 0.1])
+            kept = np.isfinite(weights)
+            y = A @ (kept * spikes(rng, N, 12))
+            fit = jh.basis_pursuit(A, y, weights=weights, with_lam=True)
+            columns, costs = np.c_[A[:, kept], -A[:, kept]], np.tile(weights[kept], 2)
+            best = linprog(costs, A_eq=columns, b_eq=y).fun
+            x = np.asarray(fit.x)
+            assert weights[kept] @ np.abs(x[kept]) == pytest.approx(best, 1e-8, 1e-12)
+            assert np.allclose(A @ x, y) and not x[~kept].any() and fit.lam == 0
+
+
+def test_lam_is_lam_max_where_no_penalised_column_is_needed(rng):
+    A, y = gaussian(rng)
+    weights = np.where(np.arange(N) < 3, 0, rng.uniform(1, 2, N))
+    fit = jh.basis_pursuit(A, y, 1e3, weights=weights, with_lam=True)
+    x = np.linalg.lstsq(A[:, :3], y)[0]
+    np.testing.assert_allclose(fit.x, np.pad(x, (0, N - 3)), atol=1e-12)
+    largest = np.max(np.abs((y - A[:, :3] @ x) @ A[:, 3:]) / weights[3:])
+    assert fit.lam == pytest.approx(largest, 1e-10)
+
+
+@pytest.mark.parametrize(
+    "solver, bound", [(jh.basis_pursuit, 0.15), (jh.constrained_lasso, 4.5)]
+)
+def test_a_warm_start_saves_steps_and_any_start_is_safe(solver, bound):
+    cold = warm = 0
+    for rng, A, y in draws(gaussian, np.float64, 8):
+        earlier = solver(A, y + 1e-3 * rng.normal(size=len(y)), bound)
+        expected = solver(A, y, bound)
+        assert type(expected) is jh.Solution and len(jax.tree.leaves(expected)) == 5
+        for init in (rng.normal(size=N), np.full(N, np.nan), 0.1 * earlier.x, earlier):
+            fit = solver(A, y, bound, init=init)
+            np.testing.assert_allclose(fit.x, expected.x, atol=1e-10)
+        cold, warm = cold + expected.steps, warm + fit.steps
+    assert warm < cold / 2
+
+
+def test_the_derivatives_of_lam_and_in_the_weights(rng):
+    def loss(y, weights, rows, sigma):
+        fit = jh.basis_pursuit(
+            A, y, sigma, weights=weights, sample_weight=rows, **OPTIONS
+        )
+        return jnp.sin(fit.x).sum() + fit.intercept + fit.lam
+
+    A, y = gaussian(rng)
+    both = jax.jit(jax.value_and_grad(loss, (0, 1, 2, 3)))
+    for sigma in (0.3, 100.0):
+        point = y, rng.uniform(1, 2, N), rng.uniform(1, 2, len(y)), sigma
+        way = [rng.normal(size=np.shape(p)) for p in point]
+        up, down = (
+            both(*(p + h * t for p, t in zip(point, way, strict=True)))[0]
+            for h in (1e-6, -1e-6)
+        )
+        slope = sum(map(jnp.vdot, both(*point)[1], way))
+        assert slope == pytest.approx((up - down) / 2e-6, 1e-6)

@@ -14,6 +14,7 @@ from problems import (
     draws,
     gaussian,
     largest_lam,
+    spikes,
 )
 
 import jaxhomotopy as jh
@@ -56,3 +57,11 @@ def test_derivatives_of_the_path(rng):
 
     A, y = gaussian(rng, 6, 8)
     check_derivatives(outputs, (A, y, np.float64(0.2 * np.linalg.norm(y))), rng)
+
+
+def test_noiseless_paths_end_at_the_signal(dtype):
+    for rng, A, _ in draws(gaussian, dtype, 10):
+        x = spikes(rng, N, 3).astype(dtype)
+        path = jh.dantzig_path(A, A @ x, weights=np.ones(N))
+        assert path.lams[path.num_knots - 2] > 1e-4
+        np.testing.assert_allclose(path.evaluate(0.0), x, rtol=HARD[dtype])

@@ -31,6 +31,7 @@ from .._problems.linear.solutions import (
     Reception,
     RobustSolution,
 )
+from .._problems.paths.constrained import ConstrainedSolution
 from .._problems.solution import Solution
 from .._problems.updates.leave_one_out import LeaveOneOutResult
 from .._problems.updates.online import OnlineLasso
@@ -212,6 +213,7 @@ def _coder_blank(**options: Any) -> SparseCoder:
 
 _RESULTS = (
     Solution,
+    ConstrainedSolution,
     DantzigSolution,
     DecodingSolution,
     Reception,

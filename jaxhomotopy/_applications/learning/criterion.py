@@ -13,7 +13,7 @@ from ..._engine.penalty import weighted
 from ..._jax.arrays import divide, dot, finite, positions
 from ..._problems.inputs import as_scalar, as_system, as_weights
 from ..._problems.lasso import lasso
-from ..._problems.lasso_path import lasso_path
+from ..._problems.paths.lasso_path import lasso_path
 from ..._problems.solution import Solution
 from ..._status import Status, first_failure, raise_on_failure
 from .checks import require_finite

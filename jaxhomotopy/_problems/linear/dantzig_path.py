@@ -1,16 +1,20 @@
 """The Dantzig selector at every value of `lam`."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
+from ..._engine.certificate import within_gap
+from ..._engine.designs.dense import Dense
 from ..._engine.driver import verdict
+from ..._engine.homotopy.descent import data_rounding, far_above, is_rounding
 from ..._engine.homotopy.state import ARRIVED, FULL, PIVOTED
-from ..._engine.simplex.basis import factorize
+from ..._engine.simplex.basis import SimplexBasis, factorize, square
+from ..._engine.simplex.lu import LU
 from ..._engine.simplex.pivoting import (
     STALE,
     Breakpoint,
@@ -19,27 +23,16 @@ from ..._engine.simplex.pivoting import (
     tie_breakers,
 )
 from ..._engine.simplex.program import Pairs, Program
-from ..._engine.simplex.solve import attach
 from ..._engine.sizes import Limits
-from ..._jax.arrays import (
-    count,
-    divide,
-    dot,
-    entry,
-    finite,
-    gather,
-    norm,
-    positions,
-    reduce,
-    scatter,
-)
+from ..._engine.tolerances import Tolerances, tolerances
+from ..._jax.arrays import divide, dot, gather, norm, positions, reduce, scatter
 from ..._jax.batching import batchable
-from ..._jax.control import while_loop
-from ..._jax.static import require_memory
-from ..._jax.tangents import attach_root
+from ..._jax.control import cond, while_loop
+from ..._jax.precision import Precision
 from ..._status import Status, first_failure
 from ..inputs import as_scalar, as_weights
-from ..path import Family, Knots, Path, as_path, path_capacity
+from ..paths.knots import Knot, Line, Recorder, Row, differentiable, misfit
+from ..paths.path import Path, checked, path_capacity, require_rows
 from .dantzig import selector
 from .data import System, as_dense, pivot_limits
 
@@ -51,14 +44,15 @@ def dantzig_path(
     weights: ArrayLike | None = None,
     lam_min: ArrayLike = 0.0,
     max_nonzeros: int | None = None,
+    work_dtype: DTypeLike | None = None,
     capacity: int | None = None,
     max_steps: int | None = None,
     throw: bool = True,
 ) -> Path:
     """Trace the Dantzig selector with bounds `lam * weights`, down to `lam_min`.
 
-    The path holds a basis of `capacity` slots for each of `max_steps` knots. The other
-    arguments are those of [`dantzig`][jaxhomotopy.dantzig].
+    The path holds `capacity` slots for each of `max_steps` knots, and none of the data.
+    The other arguments are those of [`dantzig`][jaxhomotopy.dantzig].
 
     Args:
         weights: One weight for each column. By default all are 1.
@@ -78,213 +72,268 @@ def dantzig_path(
     """
     A, y = as_dense(A, y)
     n, dtype = A.shape[1], A.dtype
-    capacity, benign = path_capacity(max_nonzeros, capacity)
-    sizes = pivot_limits(A, capacity, max_steps, 20)
-    stored = (sizes.max_steps + 2) * sizes.capacity * (8 + dtype.itemsize)
-    require_memory(2 * stored, "capacity", "max_steps")
-    traced = _dantzig_path(
+    capacity, stops_when_full = path_capacity(max_nonzeros, capacity)
+    limits = pivot_limits(A, capacity, max_steps, 20)
+    require_rows(limits.max_steps, limits.capacity, dtype)
+    path = _dantzig_path(
         A,
         y,
         as_weights("weights", 1 if weights is None else weights, n, dtype),
         as_scalar("lam_min", lam_min, dtype),
-        benign,
-        sizes,
+        Precision.of(dtype, work_dtype),
+        limits,
+        stops_when_full,
     )
-    return as_path(traced, throw)
+    return checked(path, throw)
 
 
-@partial(jax.jit, static_argnames=("benign", "sizes"))
+class _Family(NamedTuple):
+    """The programs along the path."""
+
+    system: System
+    program: Program  # at `lam` = 1
+    lam_min: Float[Array, ""]
+
+    def at(self, lam: Array) -> Program:
+        program = self.program
+        return program.with_widths(
+            program.widths * jnp.where(program.is_column, 1, lam)
+        )
+
+    @property
+    def units(self) -> Float[Array, " n"]:
+        """The coefficients for which the program's are 1."""
+        return lax.stop_gradient(self.system.scales * self.system.unit)
+
+    def residual(self, x: Array) -> Float[Array, " m"]:
+        """The residual of the program's `x`, over `‖y‖`."""
+        return self.system.y / self.system.unit - dot(self.system.A, x)
+
+    def line(self, lam: Array, columns: Array, x: Array, slope: Array) -> Line:
+        """The segment through the program's `x`."""
+        squares = misfit(
+            self.residual(x), -dot(self.system.A, slope), jnp.ones_like(lam)
+        )
+        values, slopes = (gather(v * self.units, columns) for v in (x, slope))
+        return Line(lam, values, slopes, squares)
+
+
+class _Basis(NamedTuple):
+    """A segment's tight constraints with their signs, and the event that ends it."""
+
+    rows: Int[Array, " capacity"]
+    signs: Int[Array, " capacity"]
+    pair: Int[Array, ""]
+
+
+@partial(jax.jit, static_argnames="stops_when_full")
 def _dantzig_path(
-    A: Array, y: Array, weights: Array, lam_min: Array, benign: bool, sizes: Limits
-) -> tuple[Family, Knots, Array, Array, Any]:
-    checked = jnp.where(jnp.isfinite(lam_min) & (lam_min >= 0), weights, -1)
-    system = System.of(A, y, checked, jnp.isinf(weights))
-    lam_min = jnp.where(system.valid, lam_min, 0)
-    program = selector(system, weights)
-    trace = batchable(partial(_trace, benign=benign, sizes=sizes))
-    knots, rows, steps, *report = trace(*lax.stop_gradient((system, program, lam_min)))
-    family = _DantzigFamily(system, program, lam_min, knots, rows)
-    return family, knots, steps, *system.verdict(*report)
+    A: Array,
+    y: Array,
+    weights: Array,
+    lam_min: Array,
+    precision: Precision,
+    limits: Limits,
+    stops_when_full: bool,
+) -> Path:
+    def traced(*data: Array) -> Path:
+        A, y, weights, lam_min = precision.widen(data)
+        usable = jnp.where(jnp.isfinite(lam_min) & (lam_min >= 0), weights, -1)
+        system = System.of(A, y, usable, jnp.isinf(weights))
+        lam_min = jnp.where(system.valid, lam_min, 0)
+        family = _Family(system, selector(system, weights), lam_min)
+        trace = batchable(partial(_trace, limits, precision.data, stops_when_full))
+        recorder, steps, status = trace(lax.stop_gradient(family))
+        kkt, status = system.verdict(recorder.kkt, status)
+        knots = differentiable(recorder, _line, family, status == Status.success)
+        return Path(
+            knots, recorder.count, system.unit, None, steps, kkt, status, A.shape[1]
+        )
 
-
-def _at(program: Program, lam: Array) -> Program:
-    """The program at `lam`, given the one at 1."""
-    return program.with_widths(program.widths * jnp.where(program.is_column, 1, lam))
+    return precision.run(traced, A, y, weights, lam_min)
 
 
 def _trace(
-    system: System, program: Program, lam_min: Array, *, benign: bool, sizes: Limits
-) -> tuple[Knots, Array, Array, Array, Any]:
-    tol, last = program.tol, _at(program, lam_min)
+    limits: Limits, dtype: DTypeLike, stops_when_full: bool, family: _Family
+) -> tuple[Recorder, Array, Status]:
+    program, last, tol = family.program, family.at(family.lam_min), family.program.tol
     weights = jnp.where(program.is_column, 0, program.widths)
-    # No correlation exceeds 1. Starting 1/eps above that, the constraints of weight 0
-    # have closed to round-off before the first of the others is met.
-    (height,) = reduce(maxima=[divide(1 / tol.shared.eps, weights)])
-    height = jnp.minimum(height, jnp.finfo(height.dtype).max * tol.shared.eps)
+    # No correlation exceeds 1.
+    height = far_above(reduce(maxima=[divide(1, weights)])[0], tol.shared.eps)
     margins = jnp.where(weights > 0, height * weights, tie_breakers(program))
-    state = SimplexState.unfactored(jnp.zeros_like(weights), sizes.capacity)._replace(
+    state = SimplexState.unfactored(jnp.zeros_like(weights), limits.capacity)._replace(
         now=Pairs(jnp.pad(program.b, (program.n, 0)), jnp.zeros_like(weights)),
         margins=jnp.where(program.is_column, 0, margins),
     )
 
-    def unfinished(carry: tuple[SimplexState, _Recorder]) -> Bool[Array, ""]:
-        return (carry[0].outcome == STALE) & (carry[1].kkt <= tol.shared.certified)
+    def unfinished(carry: tuple[SimplexState, _Observer]) -> Bool[Array, ""]:
+        return (carry[0].outcome == STALE) & carry[1].recorder.optimal & ~carry[1].ended
 
-    def run(carry: tuple[SimplexState, _Recorder]) -> tuple[SimplexState, _Recorder]:
-        state, recorder = carry
-        basis, sound = factorize(last, state.basis.signs, sizes.capacity, tol.singular)
+    def run(carry: tuple[SimplexState, _Observer]) -> tuple[SimplexState, _Observer]:
+        state, observer = carry
+        basis, sound = factorize(last, state.basis.signs, limits.capacity, tol.singular)
         outcome = jnp.where(sound, PIVOTED, ARRIVED).astype(jnp.int32)
         state = state._replace(basis=basis, end=basis.vertex(last), outcome=outcome)
-        recorder = recorder._replace(kkt=jnp.where(sound, recorder.kkt, jnp.inf))
-        return follow(last, state, sizes.max_steps, recorder)
+        recorder = observer.recorder.judged(0 * height, height + jnp.inf, sound, ~sound)
+        return follow(
+            last, state, limits.max_steps, observer._replace(recorder=recorder)
+        )
 
-    recorder = _Recorder.empty(system, program, lam_min, height, sizes)
-    state, recorder = while_loop(unfinished, run, (state, recorder))
-    stopped = benign & (state.outcome == FULL) & recorder.begun
-    status = verdict(
-        recorder.kkt <= tol.shared.certified, jnp.where(stopped, ARRIVED, state.outcome)
-    )
+    x, slots = jnp.zeros_like(family.units), state.basis.rows
+    like = Knot(family.line(height, slots, x, x), slots, height)
+    basis = _Basis(slots, slots.astype(jnp.int8), slots[0])
+    recorder = Recorder.empty(like, basis, x, limits.max_steps, dtype)
+    observer = _Observer(family, height, recorder, x, height, ~recorder.optimal)
+    state, observer = while_loop(unfinished, run, (state, observer))
+    recorder = observer.recorder
+    stopped = stops_when_full & (state.outcome == FULL) & recorder.begun
+    outcome = jnp.where(stopped | observer.ended, ARRIVED, state.outcome)
+    status = verdict(recorder.optimal, outcome)
     # Once a knot is wrong, that is the cause of whatever follows.
-    status = first_failure(
-        (recorder.kkt <= tol.shared.certified, Status.kkt_failed), otherwise=status
-    )
-    return recorder.knots, recorder.rows, state.steps, recorder.kkt, status
+    status = first_failure((recorder.optimal, Status.kkt_failed), otherwise=status)
+    return recorder, state.steps, status
 
 
-class _Recorder(NamedTuple):
-    """Checks the end of each step, and stores it with its basis if it has moved."""
+class _Observer(NamedTuple):
+    """Certifies the end of each step, and records it if it is a knot."""
 
-    system: System
-    program: Program  # at `lam` = 1
-    lam_min: Float[Array, ""]
+    family: _Family
     height: Float[Array, ""]  # how far above `lam_min` the homotopy starts
-    knots: Knots
-    rows: Int[Array, "knots capacity"]  # see `_DantzigFamily`
-    last: Float[Array, " pairs"]  # the primal point at the last knot
-    kkt: Float[Array, ""]
-    begun: Bool[Array, ""]  # whether `lam_max` has been reached
+    recorder: Recorder
+    x: Float[Array, " n"]  # where the step started
+    remaining: Float[Array, ""]  # how far above `lam_min` that was
+    ended: Bool[Array, ""]  # whether all that is left to fit is the data's rounding
 
-    @classmethod
-    def empty(
-        cls,
-        system: System,
-        program: Program,
-        lam_min: Array,
-        height: Array,
-        sizes: Limits,
-    ) -> "_Recorder":
-        shape = sizes.max_steps + 2, sizes.capacity
-        values, index = jnp.zeros(shape, height.dtype), jnp.zeros(shape, jnp.int32)
-        one, zeros = jnp.ones((), jnp.int32), jnp.zeros_like(program.widths)
-        knots = Knots(values[:, 0], index, values, values[:, 0], index[:, 0], one)
-        return cls(
-            system, program, lam_min, height, knots, index, zeros, zeros[0], one < 0
-        )
-
-    def observe(self, state: SimplexState, event: Breakpoint) -> "_Recorder":
-        program, knots, basis, n = self.program, self.knots, state.basis, self.program.n
-        lam = self.lam_min + state.theta * self.height
+    def observe(self, state: SimplexState, event: Breakpoint) -> "_Observer":
+        family, recorder, basis = self.family, self.recorder, state.basis
+        program, n, remaining = family.program, self.x.size, state.theta * self.height
         leaving = program.is_column & (positions(2 * n) == event.pair)
-        point = state.now._replace(primal=jnp.where(leaving, 0, state.now.primal))
-        point, (kkt, _, _) = _at(program, lam).certify(point, basis)
-        x, arrives = point.primal[:n], event.pair == 2 * n
-        moved = (
-            norm(x - self.last[:n]) > program.tol.vanishing * program.sizes(point)[0]
+        primal = jnp.where(leaving, 0, state.now.primal)
+        last, ends = self._rounded_end(state)
+        # The middle of such a last segment proves its basis, on the data as given.
+        middle = jnp.pad((self.x + state.end.primal[:n]) / 2, (0, n))
+        lam = family.lam_min + jnp.where(ends, self.remaining / 2, remaining)
+        point = state.now._replace(primal=jnp.where(ends, middle, primal))
+        # Each step's floor, of up to twice `tol.floor`, lets a tied constraint overshoot.
+        floors = 2 * program.tol.floor * (state.steps + n).astype(lam.dtype)
+        overshoot = jnp.minimum(
+            floors * program.sizes(point)[0], program.tol.shared.certified
         )
-        falls = lam < entry(knots.lams, knots.count - 1)
-        kept = self.begun & (moved | (arrives & falls))
-        # What is not kept goes to the spare row after the last.
-        row = jnp.where(self.begun, knots.count, 0)
-
-        def put(rows: Array, new: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                rows, finite(new), row, 0, allow_negative_indices=False
-            )
-
-        unit, residual = self.system.unit, self.system.y / self.system.unit
-        knots = Knots(
-            put(knots.lams, lam),
-            put(knots.index, basis.columns),
-            put(knots.values, gather(x * self.system.scales * unit, basis.columns)),
-            put(knots.residuals, norm(residual - dot(x, program.matrix)) * unit),
-            put(knots.columns, event.pair),
-            knots.count + kept.astype(jnp.int32),
+        data_eps = float(jnp.finfo(recorder.knots.residual.dtype).eps)
+        allowed = jnp.where(event.pair < 2 * n, overshoot, 0)
+        point, kkt, optimal = _certified(
+            family.at(lam), point, basis, allowed, data_eps
         )
-        signs = gather(basis.signs[n:], basis.rows).astype(jnp.int32)
-        weighted = (event.pair >= n) & (gather(program.widths, event.pair) > 0)
-        begun = self.begun | weighted
-        return self._replace(
-            knots=knots,
-            rows=put(self.rows, signs * (basis.rows + 1)),
-            last=jnp.where(kept | ~self.begun, point.primal, self.last),
-            kkt=jnp.where(begun | arrives, jnp.maximum(self.kkt, kkt), 0),
-            begun=begun,
+        x, lam = jnp.where(ends, last, point.primal[:n]), jnp.where(ends, 0, lam)
+        pair = jnp.where(ends, 2 * n, event.pair)
+        vanished = jnp.any((x == 0) & (recorder.last != 0))
+        moved = (norm(x - recorder.last) > overshoot) | vanished
+
+        per_unit = jnp.where(recorder.begun, divide(recorder.unit, self.remaining), 0)
+        line = family.line(
+            lam, basis.columns, x, (self.x - state.end.primal[:n]) * per_unit
         )
+        knot = Knot(line, basis.columns, jnp.sqrt(line.misfit[0]) * family.system.unit)
+        signs = gather(basis.signs[n:], basis.rows).astype(jnp.int8)
+        keep = (moved | ((pair == 2 * n) & recorder.falls_to(lam))) & ~self.ended
+        begins = (pair >= n) & (gather(program.widths, pair) > 0)
+        due = jnp.where(recorder.begun, keep, begins | (pair == 2 * n))
+        recorder = recorder.recorded(
+            knot, _Basis(basis.rows, signs, pair), x, keep, begins
+        )
+        recorder = recorder.judged(lam, kkt, optimal, due)
+        return _Observer(family, self.height, recorder, x, remaining, self.ended | ends)
+
+    def _rounded_end(self, state: SimplexState) -> tuple[Array, Bool[Array, ""]]:
+        """The vertex at `lam` = 0, and whether only rounding makes it infeasible."""
+        family, (x, correlation) = self.family, jnp.split(state.end.primal, 2)
+        tol = tolerances(x.dtype, self.recorder.knots.residual.dtype)
+        if tol.data_eps == tol.eps:
+            return x, jnp.zeros((), bool)
+        due = (family.lam_min == 0) & self.recorder.begun & ~self.ended
+        due &= jnp.max(jnp.abs(correlation)) <= data_rounding(jnp.inf, 1.0, tol)
+        signs = state.basis.signs[: x.size]
+        return cond(due, lambda: _rounded(family, x, signs, tol), lambda: (x, due))
 
 
-class _DantzigFamily(Family):
-    """Each knot holds the basis of the segment above it.
+def _certified(
+    program: Program,
+    point: Pairs,
+    basis: SimplexBasis,
+    overshoot: Array,
+    data_eps: float,
+) -> tuple[Pairs, Array, Array]:
+    """Round and certify a knot, whose constraints may be missed by `overshoot`."""
+    columns, widths, tol = program.is_column, program.widths, program.tol.shared
+    loose = ~columns & (basis.signs == 0)
+    relaxed = program.with_widths(widths + jnp.where(loose, overshoot, 0))
+    point, (kkt, _, optimal) = relaxed.certify(point, basis)
+    # On a nearly singular basis the vertex lies far from a point that is as good. The
+    # plain duality gap, the sum of the pairs' complementary slackness, shows that.
+    signed, bounded = (
+        jnp.where(columns, *point),
+        jnp.where(columns, point.dual, point.primal),
+    )
+    excess, sizes = jnp.abs(bounded) - widths, program.sizes(point)
+    noise = tol.eps * sizes[1]
+    objective, gap, eta, missed = reduce(
+        sums=[
+            jnp.where(columns, widths * jnp.abs(signed), 0),
+            widths * jnp.abs(signed) - signed * bounded,
+        ],
+        maxima=[
+            jnp.where(columns, divide(jnp.maximum(excess + noise, 0), widths), 0),
+            # A knot's `lam` is given out no more exactly than this.
+            jnp.where(columns, 0, excess - data_eps * widths),
+        ],
+    )
+    gap = jnp.abs(gap) + eta * objective + noise * sizes[0]
+    plain = within_gap(gap, objective, 0.0, tol) & (missed < overshoot)
+    return point, kkt, optimal | (plain & (kkt <= tol.certified))
 
-    Its columns are `knots.index`. `rows` numbers its tight constraints from 1, times
-    their signs, with 0 for an empty slot. `knots.columns` is the pair that ended it.
+
+def _rounded(
+    family: _Family, x: Array, signs: Array, tol: Tolerances
+) -> tuple[Array, Array]:
+    """`x` without what fits rounding, and whether data that close make it feasible."""
+    A, y = family.system.A, family.system.y / family.system.unit
+    x = jnp.where(signs * x > tol.roundoff * tol.data_eps / tol.eps, x, 0)
+    residual, row_terms = family.residual(x), jnp.abs(y) + dot(jnp.abs(A), jnp.abs(x))
+    fits = is_rounding(Dense(A), residual, row_terms, 1 + norm(x), 1.0, tol)
+    # Columns that depend on the basic ones are orthogonal to the residual up to theirs.
+    orthogonal = jnp.max(jnp.abs(dot(residual, A))) <= tol.data_eps / 2 * norm(residual)
+    return x, fits | orthogonal
+
+
+def _line(family: _Family, row: Row) -> Line:
+    """A segment as a smooth function of the data, by a Newton step from the stored one.
+
+    The basic columns hold each tight constraint at `lam·width·sign`.
     """
+    program, (knot, (rows, signs, pair), _) = family.program, row
+    n, (lam, values, unit) = program.n, row.exact(family.lam_min.dtype)
+    x = divide(scatter(values, knot.index, n), family.units)
+    widths = program.widths[n:]
+    bounds = widths * scatter(signs.astype(lam.dtype), rows, n)
+    rows, columns = jnp.sort(rows), jnp.sort(knot.index)  # the empty slots go last
+    block = square(program, rows, columns)
+    lu = LU.of(block)
 
-    system: System
-    program: Program  # at `lam` = 1
-    lam_min: Float[Array, ""]
-    knots: Knots
-    rows: Int[Array, "knots capacity"]
+    def solve(rhs: Array) -> Array:
+        step = lu.solve(block, gather(rhs, rows))
+        return jnp.zeros_like(x).at[columns].add(step, mode="drop")
 
-    @property
-    def n(self) -> int:
-        return self.program.n
+    step, slope = jax.vmap(solve)(
+        jnp.stack([program.residual(x) - lam * bounds, -unit * bounds])
+    )
+    x += step
 
-    def residual(self, x: Array) -> Array:
-        return self.system.y - dot(self.system.A, self.system.scaled(x))
-
-    def solution(self, lam: Array, x: Array, solved: Array) -> Array:
-        moving = self._vertex(lam, x, solved)[: self.n] * self._units
-        return lax.stop_gradient(x) + (moving - lax.stop_gradient(moving))
-
-    def knot(self, lam: Array, x: Array, column: Array, solved: Array) -> Array:
-        # At a knot a coefficient has reached zero, or a correlation its bound.
-        def excess(lam: Array, data: tuple) -> Array:
-            family, x, pair, solved = data
-            values = family._vertex(lam, x, solved)
-            slack = jnp.abs(values) - lam * family.program.widths
-            return entry(jnp.where(family.program.is_column, values, slack), pair)
-
-        last = column == 2 * self.n
-        lam = attach_root(excess, lam, (self, x, column, solved), solved & ~last)
-        return jnp.where(solved & last, self.lam_min, lam)
-
-    def bounded(
-        self, lam: Array, x: Array, bound: Array, on_residual: bool, binds: Array
-    ) -> Array:
-        def excess(lam: Array, data: tuple) -> Array:
-            family, x, bound, binds = data
-            x = family.solution(lam, x, binds)
-            if not on_residual:
-                return dot(jnp.sign(x), x) - bound
-            residual = family.residual(x)
-            return dot(residual, residual) - finite(bound) ** 2
-
-        return attach_root(excess, lam, (self, x, bound, binds), binds & (lam > 0))
-
-    @property
-    def _units(self) -> Float[Array, " n"]:
-        return lax.stop_gradient(self.system.scales * self.system.unit)
-
-    def _vertex(self, lam: Array, x: Array, solved: Array) -> Float[Array, " pairs"]:
-        """The scaled primal point of `x`, with the derivatives of the basis at `lam`."""
-        n, knots = self.n, self.knots
-        above = count(knots.used & (knots.lams > lax.stop_gradient(lam)))
-        knot = jnp.minimum(above, knots.count - 1)
-        columns, rows = knots.index[knot], self.rows[knot]
-        tight = scatter(jnp.sign(rows), jnp.where(rows == 0, n, jnp.abs(rows) - 1), n)
-        # The primal derivatives need to know which columns are basic, not their signs.
-        basic = scatter(jnp.ones_like(columns), columns, n)
-        signs = jnp.concatenate([basic, tight]).astype(x.dtype)
-        program = _at(self.program, finite(lam))
-        point = program.at(divide(finite(x), self._units), jnp.zeros_like(x))
-        return attach(program, point, signs, solved, columns.size).primal
+    # At the knot a coefficient reaches zero, or a correlation its bound.
+    correlation = program.residual(x)
+    bounds = widths * jnp.sign(lax.stop_gradient(correlation))
+    excess = jnp.concatenate([x, correlation - lam * bounds])
+    speed = jnp.concatenate([slope, -program.apply(slope) - unit * bounds])
+    lam -= unit * divide(gather(excess, pair), gather(speed, pair))
+    return family.line(
+        jnp.where(pair == 2 * n, family.lam_min, lam), knot.index, x, slope
+    )

@@ -1,0 +1,1 @@
+"""Regularisation paths, and the problems that are points on them."""
