@@ -283,8 +283,8 @@ def _certified(
         ],
         maxima=[
             jnp.where(columns, divide(jnp.maximum(excess + noise, 0), widths), 0),
-            # A knot's `lam` is given out no more exactly than this.
-            jnp.where(columns, 0, excess - data_eps * widths),
+            # `Path.evaluate` allows as much for the rounding of a `lam`.
+            jnp.where(columns, 0, excess - 4 * data_eps * widths),
         ],
     )
     gap = jnp.abs(gap) + eta * objective + noise * sizes[0]
