@@ -163,7 +163,7 @@ def test_a_state_that_cannot_certify_says_so(rng, size):
     B, w = stream(rng, 80, np.float32)
     B[10], w[10] = size * B[10], size * w[10]
     for t, state, *rows in slide(B, w, 60):
-        if state.success or t < 70:  # until the large row has left
+        if state.success or (size < 1e6 and t < 70):  # pairs hold 14 digits
             assert_solves(state, *rows, HARD[np.float32])
         if size >= 1e6 and t >= 70:
             assert state.status == jh.Status.precision_lost

@@ -134,7 +134,7 @@ def _array(node: Node, array: np.ndarray, like: Any, where: str, owned: bool) ->
         array = array.view(jnp.dtype(node["dtype"]))
     result = array if node["numpy"] and not owned else on_device(array)
     if node["kind"] == "key":
-        result = jax.random.wrap_key_data(result, impl=node["impl"])
+        result = jax.random.wrap_key_data(jnp.asarray(result), impl=node["impl"])
     if like is not ABSENT:
         check_array(result, jax.tree.leaves(like)[0], where)
     if node["kind"] != "status":

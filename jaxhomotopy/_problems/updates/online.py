@@ -15,6 +15,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
 from ..._engine.driver import Result, Start
@@ -229,7 +230,7 @@ class OnlineLasso(eqx.Module):
     def with_lam(self, lam: ArrayLike, *, throw: bool | None = None) -> "OnlineLasso":
         """Change `lam`, to a scalar or to one weight for each column."""
         nothing = jnp.zeros((0, self.solution.x.shape[-1]), self.lam.dtype)
-        return self.add(nothing, [], lam=as_array("lam", lam), throw=throw)
+        return self.add(nothing, np.zeros(0), lam=as_array("lam", lam), throw=throw)
 
     def _problem(self) -> tuple[Problem, Array | None]:
         """As the memory's `problem`, and like it only for use in `precision.run`."""
