@@ -1,10 +1,15 @@
 """The criteria against scikit-learn's fits, and their gradients against differences."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import pytest
+import scipy.sparse
 from learning_problems import KINDS, SHAPE, SIGMA, criterion_of, regression
+from real_data import raw_draws, raw_lams, trips, years
+from reference import optimum
 from sklearn import model_selection
 from sklearn.linear_model import ElasticNet
 
@@ -59,6 +64,101 @@ def test_value_and_hypergradient(kind, rng):
         jax.block_until_ready(both(-lam, l2))
 
 
+def truth(criterion, A, y, lam, s, **options):
+    """A criterion with an intercept, from fits in extended precision."""
+    A, y, s = (np.asarray(v, np.longdouble) for v in (A, y, s))
+
+    def fitted(target, weight, share=1):
+        x, b, _ = optimum(
+            A, target, lam * share, intercept=True, sample_weight=weight, **options
+        )
+        return A @ x + b
+
+    if isinstance(criterion, SURE):
+        plain, step = fitted(y, s), 2 * SIGMA / np.count_nonzero(s) ** 0.3
+        changes = [
+            d * (fitted(y + step * d, s) - plain) / step
+            for d in np.array(criterion.probes)
+        ]
+        risks = (plain - y) ** 2 + SIGMA**2 * (2 * np.mean(changes, axis=0) - 1)
+        return np.average(risks, weights=s)
+    if isinstance(
+        criterion, HeldOut
+    ):  # validated on the training rows, weights reversed
+        return np.average((fitted(y, s) - y) ** 2, weights=s[::-1])
+    folded = isinstance(criterion, KFold)
+    tests = np.array(criterion.test) if folded else np.eye(len(y), dtype=bool)
+    errors = [(fitted(y, s * ~t, s @ ~t / s.sum()) - y) ** 2 @ (s * t) for t in tests]
+    return np.mean(errors / (tests @ s)) if folded else np.sum(errors) / s.sum()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_float32_raw_tables_with_every_option(kind):
+    def make(A, y, s, upper):
+        options = {"intercept": True, "sample_weight": s, "upper": upper}
+        if kind == "HeldOut":
+            return HeldOut(A, y, A, y, sample_weight_val=s[::-1], **options)
+        extra = {"KFold": (np.arange(len(y)) % 3,), "SURE": (SIGMA,)}.get(kind, ())
+        return {c.__name__: c for c in (KFold, LeaveOneOut, SURE)}[kind](
+            A, y, *extra, **options
+        )
+
+    both = jax.jit(jax.value_and_grad(lambda p, A, y: make(A, y, *p[1:])(p[0])))
+    for generator in years, trips:
+        rng, A, y = next(raw_draws(generator, np.float32, 1))
+        A, y, s = A[:30, :10], y[:30], np.float32(rng.uniform(0.5, 2, 30))
+        point = np.float32(raw_lams(A, y)[3]), s, np.float32(0.4)
+        with jax.enable_x64(False):
+            criterion, (value, gradient) = make(A, y, *point[1:]), both(point, A, y)
+        assert value.dtype == np.float32
+
+        def exact(change, point=point, data=(criterion, A, y)):
+            lam, s, upper = (
+                np.longdouble(v) + c for v, c in zip(point, change, strict=True)
+            )
+            return truth(*data, lam, s, upper=upper)
+
+        assert float(value) == pytest.approx(float(exact([0, 0, 0])), rel=1e-6)
+        for i, part in enumerate(point):
+            step = 1e-5 * np.float64(part) * rng.uniform(0.5, 1, np.shape(part))
+            up, down = (
+                exact([h if i == j else 0 for j in range(3)]) for h in (step, -step)
+            )
+            slope = np.sum(np.float64(gradient[i]) * step)
+            assert slope == pytest.approx(
+                float(up - down) / 2, rel=1e-4, abs=1e-11 * float(value)
+            )
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        scipy.sparse.csr_array,
+        lambda A: lx.FunctionLinearOperator(
+            lambda x: jnp.dot(A, x), jnp.zeros(A.shape[1])
+        ),
+    ],
+    ids=["sparse", "operator"],
+)
+def test_sparse_matrices_and_operators_with_padding(form):
+    criterion = KFold(form(np.pad(A, ((0, 2), (0, 0)))), np.pad(y, (0, 2)))
+    assert criterion(2.0, 0.3) == pytest.approx(expected(criterion, 2.0, 0.3), rel=1e-8)
+
+
+def test_a_row_counts_as_often_as_it_is_listed(rng):
+    train, test = rng.integers(0, 23, 30), [4, 4, 7]
+    x = fit(A[train], y[train], 2.0 * 30 / 23, 0)
+    value = KFold(A, y, [(train, test)])(2.0)
+    assert value == pytest.approx(np.mean((A[test] @ x - y[test]) ** 2), rel=1e-8)
+
+
+def test_the_released_attributes_are_leaves():
+    criterion = HeldOut(*DATA)
+    held = criterion.A, criterion.y, criterion.A_val, criterion.y_val
+    assert list(map(id, held)) == list(map(id, jax.tree.leaves(criterion)))
+    assert not eqx.tree_at(lambda c: c.A, criterion, 0 * A).A.any()
+
+
 def test_a_bad_lane_is_nan_and_leaves_the_gradient_alone():
     @jax.jit
     @jax.value_and_grad
@@ -100,6 +200,12 @@ def spoiled(v):
         (lambda: KFold(A, y, np.zeros(23)), "empty fold"),
         (lambda: KFold(0 * A, np.eye(23)[0]), "empty fold"),
         (lambda: KFold(A, y, [([0], [23])]), "indices into 23 rows"),
+        (lambda: KFold(A, y, [([0, -1], [2])]), "-1 is not from 0 to 22"),
+        (lambda: KFold(A, y, [([0.5], [2])]), "list of integers"),
+        (lambda: KFold(A, y, sample_weight=-1), "`sample_weight` is negative"),
+        (lambda: KFold(A, y, sample_weight=np.eye(23)[0]), "empty fold"),
+        (lambda: KFold(A, y, work_dtype=np.float32), "`work_dtype`"),
+        (lambda: HeldOut(*DATA, sample_weight_val=[1]), "`sample_weight_val` must"),
         (lambda: KFold(A, y, [0, 1]), "2 labels"),
         (lambda: KFold(A, y, 2.5), "`folds` must be"),
         (lambda: KFold(A, y[1:]), "`y` has 22 entries"),

@@ -7,6 +7,7 @@ import optax
 import pytest
 from learning_problems import SHAPE, SIGMA, criterion_of, regression
 from problems import largest_lam
+from reference import optimum
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LassoCV
 from sklearn.preprocessing import PolynomialFeatures, scale
@@ -59,15 +60,31 @@ def test_the_exact_minimum_is_attained_and_never_beaten():
         assert exact.value <= min(rivals) * (1 + 1e-9)
 
 
-def test_the_exact_minimum_of_folds_whose_paths_end_beyond_float32():
+def test_the_exact_minimum_of_folds_whose_paths_end_beyond_float32_work():
     A, y = load_diabetes(return_X_y=True)
     A = scale(PolynomialFeatures(2, include_bias=False).fit_transform(A[:200]))
-    y = y[:200] - y[:200].mean()
-    lam, value = jh.criteria.KFold(np.float32(A), np.float32(y)).minimum()
+    y = y[:200]
+    lam, value = jh.criteria.KFold(
+        np.float32(A), np.float32(y), intercept=True, work_dtype="f4"
+    ).minimum()
     alphas = float(lam) / len(y) * np.geomspace(10, 0.1, 41)
-    peer = LassoCV(alphas=alphas, cv=5, fit_intercept=False, tol=1e-8, max_iter=10**6)
+    peer = LassoCV(alphas=alphas, cv=5, tol=1e-8, max_iter=10**6)
     assert peer.fit(A, y).alpha_ == alphas[20]
     assert value == pytest.approx(peer.mse_path_[20].mean(), rel=1e-5)
+
+
+def test_a_raw_float32_table_is_tuned_and_refitted():
+    A, y = (np.float32(v) for v in load_diabetes(return_X_y=True, scaled=False))
+    A, y = A[:100] + np.float32(1e4), y[:100]
+    with jax.enable_x64(False):
+        result = jh.tune(jh.criteria.KFold(A, y, intercept=True))
+    best = optimum(A, y, float(result.lam), intercept=True)
+    np.testing.assert_allclose(result.solution.x, np.float64(best.x), rtol=2e-7)
+    assert result.solution.intercept == pytest.approx(float(best.intercept), rel=2e-7)
+    alphas = float(result.lam) / len(y) * np.geomspace(10, 0.1, 21)
+    peer = LassoCV(alphas=alphas, tol=1e-12, max_iter=10**6)
+    errors = peer.fit(np.float64(A), np.float64(y)).mse_path_.mean(axis=1)
+    assert errors.argmin() == 10 and result.value == pytest.approx(errors[10], rel=1e-6)
 
 
 def test_any_start_reaches_the_minimum_and_progress_changes_nothing(capsys):
@@ -146,6 +163,7 @@ def test_refusals():
         (lambda: jh.tune(criterion, optimizer=optax.adam), "`optimizer`"),
         (lambda: jh.tune(np.ones(3)), "`criterion` must be a function"),
         (lambda: jh.tune(shrunk, exact=True), "built-in"),
+        (lambda: jh.tune(shrunk, refit=True), "built-in"),
         (lambda: jh.tune(shrunk, per_feature=True), "one weight for each"),
         (lambda: jh.tune(lambda lam: lam * jnp.ones(2)), "one scalar"),
         (lambda: jh.tune(lambda lam: lam * jnp.nan), "at every `lam`"),

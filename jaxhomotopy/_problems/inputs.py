@@ -144,12 +144,14 @@ def as_weights(name: str, value: Any, n: int, dtype: DTypeLike) -> Array:
     return cast(value, dtype)
 
 
-def as_sample_weight(value: Any, m: int, dtype: DTypeLike) -> Array:
+def as_sample_weight(
+    value: Any, m: int, dtype: DTypeLike, name: str = "sample_weight"
+) -> Array:
     """A scalar, or one weight for each of `m` rows, as a vector."""
-    value = as_array("sample_weight", value)
+    value = as_array(name, value)
     if value.shape not in ((), (m,)) and (m, value.shape) != (1, (0,)):
         raise ValueError(
-            f"`sample_weight` must have one entry for each row, shape ({m},), but its "
+            f"`{name}` must have one entry for each row, shape ({m},), but its "
             f"shape is {value.shape}. For a weight on each column, use `lam`."
         )
     value = cast(value, dtype)

@@ -4,37 +4,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PRNGKeyArray
 
-from ..._jax.arrays import count, dot, positions
+from ..._jax.arrays import count, finite, positions
 from ..._jax.static import whole_number
-from ..._problems.inputs import as_scalar, cast
+from ..._problems.inputs import as_scalar
 from ..._problems.updates.leave_one_out import leave_one_out
-from ..._status import require
-from .checks import all_finite
-from .criterion import Criterion, Fit, checked_rows
-from .folds import as_masks
+from ..._status import Status, require
+from .criterion import Criterion, Fit
+from .folds import Mask, as_masks
 from .options import Options
+from .rows import Rows
 
 
-def _rows(A: Float[Array, "m n"], y: Float[Array, " m"]) -> Bool[Array, " m"]:
-    """The rows that count. Rows of zeros are padding."""
-    return jnp.any(A != 0, axis=1) | (y != 0)
-
-
-def _size(rows: Bool[Array, " m"], like: Array) -> Float[Array, ""]:
-    """The number of `rows`, as something to divide by."""
-    return jnp.maximum(count(rows), 1).astype(like.dtype)
-
-
-def _mean_square(residual: Array, rows: Bool[Array, " m"]) -> Float[Array, ""]:
-    return jnp.sum(jnp.where(rows, residual, 0) ** 2) / _size(rows, residual)
-
-
-def _trained_on(criterion: Criterion, rows: Bool[Array, " m"]) -> Fit:
-    A, y = criterion.A, criterion.y
-    share = _size(rows, y) / _size(_rows(A, y), y)
-    return Fit(jnp.where(rows[:, None], A, 0), jnp.where(rows, y, 0), share)
+def _trained_on(rows: Rows, counts: Array) -> Fit:
+    """The fit that takes each row `counts` times."""
+    counts, given = counts.astype(rows.y.dtype), rows.sample_weight
+    return Fit(rows.y, counts if given is None else counts * given, rows.mean(counts))
 
 
 class HeldOut(Criterion):
@@ -42,7 +28,11 @@ class HeldOut(Criterion):
 
     $$\frac{1}{m_\text{val}} \|A_\text{val}\, x(\lambda) - y_\text{val}\|^2$$
 
-    [`Criterion`][jaxhomotopy.criteria.Criterion] has the keywords and the methods.
+    [`Criterion`][jaxhomotopy.criteria.Criterion] has the other keywords and the methods.
+
+    Args:
+        sample_weight_val: The weight of each validation row in the mean. By default all
+            are 1, whatever `sample_weight` is.
 
     Example:
         ```python
@@ -54,49 +44,66 @@ class HeldOut(Criterion):
         ```
     """
 
-    A_val: Float[Array, "v n"]
-    y_val: Float[Array, " v"]
+    _validation: Rows
 
     def __init__(
         self,
-        A: ArrayLike,
+        A: Any,
         y: ArrayLike,
-        A_val: ArrayLike,
+        A_val: Any,
         y_val: ArrayLike,
         *,
+        sample_weight_val: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         l2: ArrayLike | None = None,
         positive: bool = False,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        intercept: bool = False,
+        sample_weight: ArrayLike | None = None,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
     ):
-        options = Options.of(positive, capacity, max_steps, throw)
-        super().__init__(A, y, weights, l2, options)
-        A_val, y_val = checked_rows(A_val, y_val, ("A_val", "y_val"), throw)
-        if A_val.shape[1] != self.A.shape[1]:
+        options = Options.of(positive, capacity, max_steps, throw, work_dtype)
+        rows = Rows.of(A, y, sample_weight, intercept, throw)
+        super().__init__(rows, weights, l2, lower, upper, options)
+        dtype = self.y.dtype
+        rows = Rows.of(A_val, y_val, sample_weight_val, intercept, throw, "_val", dtype)
+        if rows.design.shape[1] != self.A.shape[1]:
             raise ValueError(
-                f"`A_val` has {A_val.shape[1]} columns, but `A` has {self.A.shape[1]}. "
-                "Pass the same features in both."
+                f"`A_val` has {rows.design.shape[1]} columns, but `A` has "
+                f"{self.A.shape[1]}. Pass the same features in both."
             )
-        self.A_val, self.y_val = cast(A_val, self.A.dtype), cast(y_val, self.A.dtype)
-        message = "`A_val` is empty but for rows of zeros. Pass at least one other row."
-        self.y_val = require(self.y_val, self._usable(), message, throw)
+        message = (
+            "`A_val` is empty but for rows of zeros or of weight 0. Pass at least one "
+            "other row."
+        )
+        self._validation = require(rows, rows.usable, message, throw)
+
+    @property
+    def A_val(self) -> Any:
+        """The validation matrix, in the same form as `A`."""
+        return self._validation.A
+
+    @property
+    def y_val(self) -> Float[Array, " v"]:
+        """The validation measurements."""
+        return self._validation.y
 
     @property
     def _count(self) -> int:
         return 1
 
     def _fit(self, k: Array) -> Fit:
-        return Fit(self.A, self.y)
+        return Fit(self.y, self.sample_weight)
 
-    def _loss(self, k: Array, x: Array) -> Array:
-        A, y = self.A_val, self.y_val
-        return _mean_square(dot(A, x) - y, _rows(A, y))
+    def _loss(self, k: Array, x: Array, b: Array) -> Array:
+        return self._validation.mean_square(self._validation.residual(x, b))
 
     def _usable(self) -> Array:
-        A, y = self.A_val, self.y_val
-        return all_finite((A, y)) & jnp.any(_rows(A, y))
+        return self._validation.usable
 
 
 class KFold(Criterion):
@@ -104,13 +111,14 @@ class KFold(Criterion):
 
     $$\frac1K \sum_k \frac{1}{m_k} \|A_k\, x_{-k}(\lambda) - y_k\|^2$$
 
-    Each fit multiplies `lam` by its share of the rows, so the best `lam` is
+    Each fit multiplies `lam` by its share of the rows' weight, so the best `lam` is
     meant for all of `A`. At `alpha = lam / m` this is the error of scikit-learn's
     `LassoCV`. [`Criterion`][jaxhomotopy.criteria.Criterion] has the other keywords.
 
     Args:
         folds: The number of consecutive blocks of rows. Or a label for each row, a
-            scikit-learn splitter, or a sequence of (train, test) pairs of indices.
+            scikit-learn splitter, or a sequence of (train, test) pairs of indices. A
+            row counts as often as it is listed. Blocks pass over rows of weight 0.
         key: If given, the rows are shuffled before they are cut into blocks.
 
     Example:
@@ -122,12 +130,12 @@ class KFold(Criterion):
         ```
     """
 
-    train: Bool[Array, "folds m"]
-    test: Bool[Array, "folds m"]
+    train: Mask
+    test: Mask
 
     def __init__(
         self,
-        A: ArrayLike,
+        A: Any,
         y: ArrayLike,
         folds: Any = 5,
         *,
@@ -135,35 +143,44 @@ class KFold(Criterion):
         weights: ArrayLike | None = None,
         l2: ArrayLike | None = None,
         positive: bool = False,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        intercept: bool = False,
+        sample_weight: ArrayLike | None = None,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
     ):
-        options = Options.of(positive, capacity, max_steps, throw)
-        super().__init__(A, y, weights, l2, options)
-        masks = as_masks(folds, _rows(self.A, self.y), key)
+        options = Options.of(positive, capacity, max_steps, throw, work_dtype)
+        rows = Rows.of(A, y, sample_weight, intercept, throw)
+        super().__init__(rows, weights, l2, lower, upper, options)
+        masks = as_masks(folds, rows.weight > 0, key)
+        masks = tuple(mask * rows.present[None].astype(mask.dtype) for mask in masks)
         message = (
-            "`folds` has an empty fold. Each needs a training row and a validation "
-            "row, not counting rows of zeros. Use fewer folds or more rows."
+            "`folds` has an empty fold. Each needs a training row and a validation row, "
+            "not counting rows of zeros or of weight 0. Use fewer folds or more rows."
         )
-        self.train, self.test = require(masks, _filled(*masks), message, throw)
+        self.train, self.test = require(masks, _filled(rows, *masks), message, throw)
 
     @property
     def _count(self) -> int:
         return self.test.shape[0]
 
     def _fit(self, k: Array) -> Fit:
-        return _trained_on(self, self.train[k])
+        return _trained_on(self._rows, self.train[k])
 
-    def _loss(self, k: Array, x: Array) -> Array:
-        return _mean_square(dot(self.A, x) - self.y, self.test[k]) / self._count
+    def _loss(self, k: Array, x: Array, b: Array) -> Array:
+        residual = self._rows.residual(x, b)
+        return self._rows.mean_square(residual, self.test[k]) / self._count
 
     def _usable(self) -> Array:
-        return _filled(self.train, self.test) & all_finite((self.A, self.y))
+        return self._rows.usable & _filled(self._rows, self.train, self.test)
 
 
-def _filled(train: Array, test: Array) -> Bool[Array, ""]:
-    return jnp.all(jnp.any(train, axis=1) & jnp.any(test, axis=1))
+def _filled(rows: Rows, *masks: Mask) -> Bool[Array, ""]:
+    listed = jnp.concatenate(masks).astype(bool)
+    return jnp.all(jnp.any(listed & (rows.weight > 0)[None], axis=1))
 
 
 class LeaveOneOut(Criterion):
@@ -186,47 +203,52 @@ class LeaveOneOut(Criterion):
 
     def __init__(
         self,
-        A: ArrayLike,
+        A: Any,
         y: ArrayLike,
         *,
         weights: ArrayLike | None = None,
         l2: ArrayLike | None = None,
         positive: bool = False,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        intercept: bool = False,
+        sample_weight: ArrayLike | None = None,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
     ):
-        options = Options.of(positive, capacity, max_steps, throw)
-        super().__init__(A, y, weights, l2, options)
+        options = Options.of(positive, capacity, max_steps, throw, work_dtype)
+        rows = Rows.of(A, y, sample_weight, intercept, throw)
+        super().__init__(rows, weights, l2, lower, upper, options)
         message = (
             "Leaving a row out of `A` leaves an empty fit. Pass at least two rows, not "
-            "counting rows of zeros."
+            "counting rows of zeros or of weight 0."
         )
-        self.y = require(self.y, self._usable(), message, throw)
+        self._rows = require(rows, self._usable(), message, throw)
 
     @property
     def _count(self) -> int:
         return self.y.size
 
     def _fit(self, k: Array) -> Fit:
-        return _trained_on(self, _rows(self.A, self.y) & (positions(self._count) != k))
+        return _trained_on(self._rows, positions(self._count) != k)
 
-    def _loss(self, k: Array, x: Array) -> Array:
-        return (dot(self.A[k], x) - self.y[k]) ** 2 / _size(_rows(self.A, self.y), x)
+    def _loss(self, k: Array, x: Array, b: Array) -> Array:
+        rows = self._rows
+        return rows.mean(positions(self._count) == k) * rows.residual(x, b, k) ** 2
 
     def _usable(self) -> Array:
-        return count(_rows(self.A, self.y)) >= 2
+        return count(self._rows.weight > 0) >= 2
 
     def _solved(
         self, lam: Array, l2: Array | None, init: Any
-    ) -> tuple[Array, None, Any]:
-        ridge = l2
-        result = leave_one_out(self.A, self.y, lam, l2=ridge, **self._options.keywords)
-        return (
-            _mean_square(result.residuals, _rows(self.A, self.y)),
-            None,
-            result.status,
-        )
+    ) -> tuple[Array, None, Status]:
+        # `leave_one_out` forms its residuals before it rounds anything.
+        lam, l2 = self._penalties(lam, l2)
+        keywords = self._keywords(self.sample_weight, l2)
+        result = leave_one_out(self._rows.design, self.y, lam, throw=False, **keywords)
+        return self._rows.mean_square(finite(result.residuals)), None, result.status
 
 
 class SURE(Criterion):
@@ -237,9 +259,11 @@ class SURE(Criterion):
     \delta^\top A \big(x(y + \varepsilon\delta) - x(y)\big)$$
 
     It needs no held-out rows, but white Gaussian noise of known size. The exact degrees
-    of freedom are the size of the support, which has no gradient. So they are estimated
-    along random probes $\delta$, with $\varepsilon = 2\sigma / m^{0.3}$, as in Deledalle,
-    Vaiter, Fadili and Peyré, "Stein Unbiased GrAdient estimator of the Risk (SUGAR)".
+    of freedom count the intercept and the nonzeros that are not at a bound, and have no
+    gradient. So they are estimated along random probes $\delta$, with
+    $\varepsilon = 2\sigma / m^{0.3}$, as in Deledalle, Vaiter, Fadili and Peyré, "Stein
+    Unbiased GrAdient estimator of the Risk (SUGAR)". With `sample_weight` it estimates
+    the weighted mean of the errors, and every row's noise still has the size `sigma`.
     [`Criterion`][jaxhomotopy.criteria.Criterion] has the other keywords.
 
     Args:
@@ -263,7 +287,7 @@ class SURE(Criterion):
 
     def __init__(
         self,
-        A: ArrayLike,
+        A: Any,
         y: ArrayLike,
         sigma: ArrayLike,
         key: PRNGKeyArray | None = None,
@@ -272,12 +296,18 @@ class SURE(Criterion):
         weights: ArrayLike | None = None,
         l2: ArrayLike | None = None,
         positive: bool = False,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        intercept: bool = False,
+        sample_weight: ArrayLike | None = None,
+        work_dtype: DTypeLike | None = None,
         capacity: int | None = None,
         max_steps: int | None = None,
         throw: bool = True,
     ):
-        options = Options.of(positive, capacity, max_steps, throw)
-        super().__init__(A, y, weights, l2, options)
+        options = Options.of(positive, capacity, max_steps, throw, work_dtype)
+        rows = Rows.of(A, y, sample_weight, intercept, throw)
+        super().__init__(rows, weights, l2, lower, upper, options)
         sigma = jnp.asarray(as_scalar("sigma", sigma, self.y.dtype))
         message = "`sigma` is the noise's standard deviation: finite and at least 0."
         self.sigma = require(sigma, jnp.isfinite(sigma) & (sigma >= 0), message, throw)
@@ -291,21 +321,23 @@ class SURE(Criterion):
         return self.probes.shape[0] + 1
 
     def _fit(self, k: Array) -> Fit:
-        rows = _rows(self.A, self.y)
-        shift = self.sigma * self._step(rows) * self.probes[k - 1]
-        return Fit(self.A, self.y + jnp.where(rows & (k > 0), shift, 0))
+        shift = self.sigma * self._step * self.probes[k - 1]
+        y = self.y + jnp.where(self._rows.present & (k > 0), shift, 0)
+        return Fit(y, self.sample_weight)
 
-    def _loss(self, k: Array, x: Array) -> Array:
-        rows, residual = _rows(self.A, self.y), dot(self.A, x) - self.y
+    def _loss(self, k: Array, x: Array, b: Array) -> Array:
+        rows, residual = self._rows, self._rows.residual(x, b)
         # The probes' shares of `y` cancel in the sum, and only spare it round-off.
         probe = jnp.where(k > 0, self.probes[k - 1], -jnp.sum(self.probes, axis=0))
-        freedom = dot(probe, residual) / (self._step(rows) * (self._count - 1))
-        misfit = _mean_square(residual, rows) - self.sigma**2
-        return jnp.where(k > 0, 0, misfit) + 2 * self.sigma * freedom / _size(rows, x)
+        freedom = rows.mean(probe * residual) / (self._step * (self._count - 1))
+        misfit = rows.mean_square(residual) - self.sigma**2
+        return jnp.where(k > 0, 0, misfit) + 2 * self.sigma * freedom
 
-    def _step(self, rows: Array) -> Array:
+    @property
+    def _step(self) -> Array:
         """ε over σ."""
-        return 2 / _size(rows, self.y) ** 0.3
+        m = jnp.maximum(count(self._rows.weight > 0), 1)
+        return 2 / m.astype(self.y.dtype) ** 0.3
 
     def _usable(self) -> Array:
         return jnp.isfinite(self.sigma) & (self.sigma >= 0)

@@ -1,7 +1,9 @@
 """What the criteria share: a sum of quadratic losses over some lasso fits."""
 
 import abc
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,26 +11,30 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._engine.penalty import weighted
-from ..._jax.arrays import divide, dot, finite, positions
-from ..._problems.inputs import as_scalar, as_system, as_weights
-from ..._problems.lasso import lasso
+from ..._jax.arrays import count, divide, finite, positions
+from ..._jax.precision import Precision
+from ..._problems.inputs import as_flag, as_scalar, as_weights
+from ..._problems.lasso import differentiable_solve, lasso
 from ..._problems.paths.lasso_path import lasso_path
-from ..._problems.solution import Solution
+from ..._problems.posed import Posed, pose
+from ..._problems.solution import Solution, as_start
+from ..._problems.tables import Columns, weighted
 from ..._status import Status, first_failure, raise_on_failure
-from .checks import require_finite
 from .options import Options
 from .piecewise import Piecewise, least_sum
+from .rows import Rows
+
+T = TypeVar("T")
 
 # Far below `lam_max` the fit is least squares or basis pursuit, and stops changing.
 _LOWEST_SHARE = 1e-4
 
 
 class Fit(NamedTuple):
-    """One training problem. Its `lam` is multiplied by its `share` of the rows."""
+    """One training problem. Its `lam` is multiplied by its `share` of the rows' weight."""
 
-    A: Float[Array, "m n"]
     y: Float[Array, " m"]
+    sample_weight: Float[Array, " m"] | None
     share: Float[Array, ""] | int = 1
 
 
@@ -37,29 +43,61 @@ class Criterion(eqx.Module):
 
     A criterion of your own needs no base class: `tune` takes any function of `lam`.
 
-    All constructors take these keywords, beside `l2`, `positive`, `capacity` and
-    `max_steps` of [`lasso`][jaxhomotopy.lasso]:
+    `A` may be dense, sparse or an operator. All constructors take `l2`, `positive`,
+    `lower`, `upper`, `intercept`, `work_dtype`, `capacity` and `max_steps`, as
+    [`lasso`][jaxhomotopy.lasso] does, and these keywords:
 
-    - `weights`: fixed factors of `lam`, one for each column. 0 leaves a column, such
-      as a constant, unpenalised.
+    - `weights`: fixed factors of `lam`, one for each column. 0 leaves a column
+      unpenalised.
+    - `sample_weight`: the weight of each row, in the fits and in the mean of the errors.
     - `throw`: whether bad data or a failed fit raises. If not, the value is NaN and
       its derivatives are zero.
     """
 
-    A: Float[Array, "m n"]
-    y: Float[Array, " m"]
+    _rows: Rows
     weights: Float[Array, " n"] | None
     l2: Float[Array, ""] | None
+    lower: Float[Array, "*n"] | None
+    upper: Float[Array, "*n"] | None
     _options: Options = eqx.field(static=True)
 
-    def __init__(self, A: Any, y: Any, weights: Any, l2: Any, options: Options):
-        self.A, self.y = checked_rows(A, y, ("A", "y"), options.throw)
-        n, dtype = self.A.shape[1], self.A.dtype
-        if weights is not None:
-            weights = jnp.broadcast_to(as_weights("weights", weights, n, dtype), (n,))
-        self.weights = weights
+    def __init__(
+        self,
+        rows: Rows,
+        weights: Any,
+        l2: Any,
+        lower: Any,
+        upper: Any,
+        options: Options,
+    ):
+        self._rows, self._options = rows, options
+        n, dtype = rows.design.shape[1], rows.y.dtype
+        weights, self.lower, self.upper = (
+            None if value is None else jnp.asarray(as_weights(name, value, n, dtype))
+            for name, value in (
+                ("weights", weights),
+                ("lower", lower),
+                ("upper", upper),
+            )
+        )
+        self.weights = None if weights is None else jnp.broadcast_to(weights, (n,))
         self.l2 = None if l2 is None else jnp.asarray(as_scalar("l2", l2, dtype))
-        self._options = options
+        Precision.of(dtype, options.work_dtype)  # refuses float32 work on float64 data
+
+    @property
+    def A(self) -> Any:
+        """The matrix. A sparse one or an operator is in a form that the solvers take."""
+        return self._rows.A
+
+    @property
+    def y(self) -> Float[Array, " m"]:
+        """The measurements."""
+        return self._rows.y
+
+    @property
+    def sample_weight(self) -> Float[Array, " m"] | None:
+        """The weights of the rows, if any were given."""
+        return self._rows.sample_weight
 
     @property
     @abc.abstractmethod
@@ -71,8 +109,10 @@ class Criterion(eqx.Module):
         """The training problem of one fit."""
 
     @abc.abstractmethod
-    def _loss(self, k: Int[Array, ""], x: Float[Array, " n"]) -> Float[Array, ""]:
-        """What one fit adds to the criterion. It is quadratic in `x`."""
+    def _loss(
+        self, k: Int[Array, ""], x: Float[Array, " n"], b: Float[Array, ""]
+    ) -> Float[Array, ""]:
+        """What one fit adds to the criterion. It is quadratic in `x` and `b`."""
 
     @abc.abstractmethod
     def _usable(self) -> Bool[Array, ""]:
@@ -100,11 +140,21 @@ class Criterion(eqx.Module):
             init: The fits that an earlier call returned, as a warm start.
                 `LeaveOneOut` keeps no fits, and returns None.
         """
-        n, dtype = self.A.shape[1], self.A.dtype
-        lam = as_weights("lam", lam, n, dtype)
-        l2 = None if l2 is None else as_scalar("l2", l2, dtype)
-        value, fits, status = evaluated(self, lam, l2, init)
+        value, fits, status = evaluated(self, *self._checked(lam, l2), init)
         return raise_on_failure((value, fits), status, self._options.throw)
+
+    def solve(
+        self, lam: ArrayLike, l2: ArrayLike | None = None, *, throw: bool | None = None
+    ) -> Solution:
+        """The lasso on all the rows of `A`, with the criterion's weights and options.
+
+        Args:
+            throw: Whether a failure raises. By default, as given to the constructor.
+        """
+        lam, l2 = self._penalties(*self._checked(lam, l2))
+        keywords = self._keywords(self.sample_weight, l2)
+        throw = self._options.throw if throw is None else as_flag("throw", throw)
+        return lasso(self._rows.design, self.y, lam, throw=throw, **keywords)
 
     def minimum(
         self, lam_min: ArrayLike | None = None
@@ -121,41 +171,96 @@ class Criterion(eqx.Module):
                 `1e-4 * lam_max`, and a minimum at that end is a failure.
         """
         if lam_min is not None:
-            lam_min = as_scalar("lam_min", lam_min, self.A.dtype)
+            lam_min = as_scalar("lam_min", lam_min, self.y.dtype)
         lam, value, status = minimised(self, lam_min)
         return raise_on_failure((lam, value), status, self._options.throw)
 
+    def _checked(self, lam: Any, l2: Any) -> tuple[Array, Array | None]:
+        n, dtype = self.A.shape[1], self.y.dtype
+        l2 = None if l2 is None else as_scalar("l2", l2, dtype)
+        return as_weights("lam", lam, n, dtype), l2
+
+    def _penalties(self, lam: Array, l2: Array | None) -> tuple[Array, Array | None]:
+        """What a call's arguments mean for a fit to all the rows."""
+        lam = lam if self.weights is None else weighted(lam, self.weights)
+        return lam, self.l2 if l2 is None else l2
+
+    def _keywords(
+        self, sample_weight: Array | None, l2: Array | None
+    ) -> dict[str, Any]:
+        """What to pass to a solver."""
+        options = self._options
+        return {
+            "l2": l2,
+            "positive": options.positive,
+            "lower": self.lower,
+            "upper": self.upper,
+            "intercept": self._rows.intercept,
+            "sample_weight": sample_weight,
+            "work_dtype": options.work_dtype,
+            "capacity": options.capacity,
+            "max_steps": options.max_steps,
+        }
+
+    def _sealed(self, function: Callable[..., T], *args: Any) -> T:
+        """`function(criterion, precision, *args)` in the work dtype, rounded at the end.
+
+        On raw tables a prediction is a small difference of large terms, so the held-out
+        errors must be formed before the coefficients are rounded.
+        """
+        dtype = self.y.dtype
+        tables = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Rows))
+        widens = all(rows.design.widens for rows in tables if isinstance(rows, Rows))
+        precision = Precision.of(dtype, self._options.work_dtype if widens else dtype)
+
+        def widened(*args: Any) -> T:
+            criterion, *args = precision.widen(args)
+            return function(criterion, precision, *args)
+
+        return precision.run(widened, self, *args)
+
+    def _posed(
+        self, precision: Precision, fit: Fit, lam: Array, l2: Array | None
+    ) -> Posed:
+        """One fit of a widened criterion."""
+        # An infinite weight would make the derivative in the share NaN.
+        lam = jnp.where(jnp.isfinite(lam), finite(lam) * fit.share, lam)
+        posed = pose(
+            self._rows.design, fit.y, lam, **self._keywords(fit.sample_weight, l2)
+        )
+        return dataclasses.replace(posed, precision=precision)
+
     def _solved(
         self, lam: Array, l2: Array | None, init: Solution | None
-    ) -> tuple[Array, Solution | None, Any]:
-        ridge = l2
-
-        def solve(k: Array, init: Solution | None) -> tuple[Array, Solution]:
-            A, y, share = self._fit(k)
-            fit = lasso(
-                A, y, lam * share, l2=ridge, init=init, **self._options.keywords
-            )
-            # Zero times NaN is NaN, and lanes of a batch add up their gradients.
-            return finite(self)._loss(k, fit.x), fit
-
-        if self._count == 1:
-            losses, fits = solve(jnp.int32(0), init)
-        else:
-            losses, fits = jax.vmap(solve)(positions(self._count), init)
-        return jnp.sum(losses), fits, worst(fits.status)
+    ) -> tuple[Array, Solution | None, Status]:
+        """The value, the fits and their status."""
+        return self._sealed(_summed, lam, l2, init)
 
 
-def checked_rows(
-    A: Any, y: Any, names: tuple[str, str], throw: bool
-) -> tuple[Array, Array]:
-    """A finite system with at least one row."""
-    A, y = as_system(A, y, names)
-    if y.size == 0:
-        raise ValueError(f"`{names[0]}` is empty. Pass at least one row.")
-    return require_finite(names[0], A, throw), require_finite(names[1], y, throw)
+def _summed(
+    criterion: Criterion,
+    precision: Precision,
+    lam: Array,
+    l2: Array | None,
+    init: Solution | None,
+) -> tuple[Array, Solution, Status]:
+    penalties = criterion._penalties(lam, l2)
+
+    def solve(k: Array, init: Solution | None) -> tuple[Array, Solution]:
+        posed = criterion._posed(precision, criterion._fit(k), *penalties)
+        x, dual = as_start(init, posed.design.shape[1], posed.y.dtype)
+        fit = differentiable_solve(posed.problem(), posed.limits, x, dual)
+        # Zero times NaN is NaN, and lanes of a batch add up their gradients.
+        return finite(criterion)._loss(k, fit.x, fit.intercept), fit
+
+    if criterion._count == 1:
+        losses, fits = solve(jnp.int32(0), init)
+    else:
+        losses, fits = jax.vmap(solve)(positions(criterion._count), init)
+    return jnp.sum(losses), fits, worst(fits.status)
 
 
-def worst(statuses: Any) -> Any:
+def worst(statuses: Status) -> Status:
     """A failure from a batch of statuses, or success if there is none."""
     return jax.tree.map(jnp.max, statuses)
 
@@ -163,31 +268,35 @@ def worst(statuses: Any) -> Any:
 @jax.jit
 def evaluated(
     criterion: Criterion, lam: Array, l2: Array | None, init: Solution | None
-) -> tuple[Array, Solution | None, Any]:
+) -> tuple[Array, Solution | None, Status]:
     """The value, which is NaN on failure, the fits and their status."""
-    if criterion.weights is not None:
-        lam = weighted(lam, criterion.weights)
-    value, fits, status = criterion._solved(
-        lam, criterion.l2 if l2 is None else l2, init
-    )
+    value, fits, status = criterion._solved(lam, l2, init)
     sound = (status == Status.success) & criterion._usable()
     return jnp.where(sound, value, jnp.nan), fits, status
 
 
 @jax.jit
-def minimised(criterion: Criterion, lam_min: Array | None) -> tuple[Array, Array, Any]:
+def minimised(
+    criterion: Criterion, lam_min: Array | None
+) -> tuple[Array, Array, Status]:
     """The global minimiser and minimum, which are NaN on failure, and a status."""
     criterion, lam_min = lax.stop_gradient((criterion, lam_min))
+    return criterion._sealed(_minimised, lam_min)
+
+
+def _minimised(
+    criterion: Criterion, precision: Precision, lam_min: Array | None
+) -> tuple[Array, Array, Status]:
     if lam_min is not None:
         return _minimised_from(criterion, lam_min)
-    floor = span(criterion, jnp.ones((), criterion.A.dtype))[0]
+    floor = _span(criterion, precision, jnp.ones((), criterion.y.dtype))[0]
 
     def attempt(carry: tuple) -> tuple:
         attempts = carry[0]
         return attempts + 1, *_minimised_from(criterion, jnp.where(attempts, floor, 0))
 
-    # The last knots before least squares are often beyond float32. A loop, unlike a
-    # second call, compiles the paths once.
+    # The last knots before least squares can be beyond the precision. A loop, unlike
+    # a second call, compiles the paths once.
     attempts, lam, value, status = lax.while_loop(
         lambda carry: (carry[0] < 2) & (carry[-1] == Status.kkt_failed),
         attempt,
@@ -198,21 +307,24 @@ def minimised(criterion: Criterion, lam_min: Array | None) -> tuple[Array, Array
     return jnp.where(inside, lam, jnp.nan), jnp.where(inside, value, jnp.nan), status
 
 
-def _minimised_from(criterion: Criterion, lam_min: Array) -> tuple[Array, Array, Any]:
-    def profile(k: Array) -> tuple[Piecewise, Any]:
-        A, y, share = criterion._fit(k)
+def _minimised_from(
+    criterion: Criterion, lam_min: Array
+) -> tuple[Array, Array, Status]:
+    def profile(k: Array) -> tuple[Piecewise, Status]:
+        y, sample_weight, share = criterion._fit(k)
         path = lasso_path(
-            A,
+            criterion._rows.design,
             y,
             weights=share * (1 if criterion.weights is None else criterion.weights),
             lam_min=lam_min,
-            l2=criterion.l2,
-            **criterion._options.keywords,
+            throw=False,
+            **criterion._keywords(sample_weight, criterion.l2),
         )
-        loss = Piecewise.of(
-            lambda lam: criterion._loss(k, path.evaluate(lam)), path.lams
-        )
-        return loss, path.status
+
+        def loss(lam: Array) -> Array:
+            return criterion._loss(k, path.evaluate(lam), path.intercept(lam))
+
+        return Piecewise.of(loss, path.lams), path.status
 
     losses, statuses = lax.map(profile, positions(criterion._count))
     status = worst(statuses)
@@ -221,18 +333,43 @@ def _minimised_from(criterion: Criterion, lam_min: Array) -> tuple[Array, Array,
     return lam, value, status
 
 
+@jax.jit
 def span(criterion: Criterion, pattern: Array) -> tuple[Array, Array]:
     """The range of multiples of the weights `pattern` over which the fit changes."""
-    A, y = criterion.A, criterion.y
-    if criterion.weights is not None:
-        pattern = weighted(pattern, criterion.weights)
-    norms = jnp.linalg.norm(A, axis=0)
+    return criterion._sealed(_span, pattern)
+
+
+def _span(
+    criterion: Criterion, precision: Precision, pattern: Array
+) -> tuple[Array, Array]:
+    norms, correlation, scale = _columns(criterion, precision)
+    pattern, _ = criterion._penalties(pattern, None)
     # Unpenalised columns change the correlations, but none can exceed ‖column‖·‖y‖.
-    pull = jnp.where(jnp.any(pattern == 0), norms * jnp.linalg.norm(y), dot(y, A))
-    top = jnp.max(divide(jnp.abs(pull), pattern))
+    correlation = jnp.where(jnp.any(pattern == 0), norms * scale, correlation)
+    top = jnp.max(divide(jnp.abs(correlation), pattern))
     top = jnp.where(top > 0, top, 1)
-    # Columns in small units enter late.
+    # Columns in small units enter late. Half of the work's digits can be spent on them.
     sizes = divide(norms, pattern)
     spread = jnp.min(divide(sizes, jnp.max(sizes)), where=sizes > 0, initial=1)
+    spread = jnp.maximum(spread, float(jnp.finfo(precision.work).eps) ** 0.5)
     # A fold's `lam_max` can lie somewhat above that of the whole data.
-    return top * _LOWEST_SHARE * jnp.maximum(spread, _LOWEST_SHARE), 2 * top
+    return top * _LOWEST_SHARE * spread, 2 * top
+
+
+@jax.jit
+def typical_curvature(criterion: Criterion) -> Float[Array, ""]:
+    """The mean squared norm of the nonzero columns, which is the unit of `l2`."""
+
+    def mean(criterion: Criterion, precision: Precision) -> Array:
+        squares = _columns(criterion, precision).norms ** 2
+        return divide(jnp.sum(squares), count(squares > 0).astype(squares.dtype))
+
+    return criterion._sealed(mean)
+
+
+def _columns(criterion: Criterion, precision: Precision) -> Columns:
+    whole, lam = (
+        Fit(criterion.y, criterion.sample_weight),
+        jnp.zeros_like(criterion.y[0]),
+    )
+    return Columns.of(criterion._posed(precision, whole, lam, None))

@@ -1,19 +1,24 @@
-"""Folds as masks over the rows, so that every fit has one shape."""
+"""Folds as masks over the rows, so that every fit has one shape.
+
+Where a fold lists a row more than once, its mask holds counts.
+"""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from ..._jax.arrays import count, positions
 
-Masks = tuple[Bool[Array, "folds m"], Bool[Array, "folds m"]]
+Mask = Bool[Array, "folds m"] | Int[Array, "folds m"]
 
 
-def as_masks(folds: Any, rows: Bool[Array, " m"], key: PRNGKeyArray | None) -> Masks:
-    """The training and the validation rows of each fold, among the `rows` in use."""
+def as_masks(
+    folds: Any, rows: Bool[Array, " m"], key: PRNGKeyArray | None
+) -> tuple[Mask, Mask]:
+    """The training and the validation rows of each fold. Blocks share out only `rows`."""
     if isinstance(folds, int | np.integer):
         test = _blocks(int(folds), rows, key)
         return rows[None] & ~test, test
@@ -32,7 +37,7 @@ def as_masks(folds: Any, rows: Bool[Array, " m"], key: PRNGKeyArray | None) -> M
         raise ValueError("`folds` is empty. Pass at least one fold.")
     parse = _from_labels if np.isscalar(folds[0]) else _from_pairs
     train, test = parse(folds, rows.size)
-    return rows[None] & train, rows[None] & test
+    return jnp.asarray(train), jnp.asarray(test)
 
 
 def _blocks(folds: int, rows: Array, key: PRNGKeyArray | None) -> Array:
@@ -64,13 +69,28 @@ def _from_labels(labels: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _from_pairs(pairs: Any, m: int) -> tuple[np.ndarray, np.ndarray]:
-    masks = np.zeros((2, len(pairs), m), bool)
     try:
-        for fold, pair in enumerate(pairs):
-            for mask, index in zip(masks, pair, strict=True):
-                mask[fold, np.asarray(index) if len(index) else []] = True
-    except (IndexError, TypeError, ValueError) as error:
+        counts = np.array(
+            [[_counts(train, m), _counts(test, m)] for train, test in pairs]
+        )
+    except (TypeError, ValueError) as error:
         raise ValueError(
             f"`folds` must hold (train, test) pairs of indices into {m} rows ({error})."
         ) from None
-    return masks[0], masks[1]
+    counts = counts.astype(np.int32 if counts.max() > 1 else bool)
+    return counts[:, 0], counts[:, 1]
+
+
+def _counts(index: Any, m: int) -> np.ndarray:
+    """How often each row is listed."""
+    index = np.asarray(index)
+    if index.dtype == bool and index.shape == (m,):
+        return index
+    if index.ndim != 1 or (index.size and index.dtype.kind not in "iu"):
+        raise TypeError(
+            "each must be a flat list of integers, or a mask of all the rows"
+        )
+    # A negative index is more often padding than a row counted from the end.
+    if (outside := index[(index < 0) | (index >= m)]).size:
+        raise ValueError(f"{outside[0]} is not from 0 to {m - 1}")
+    return np.bincount(index.astype(int), minlength=m)

@@ -12,9 +12,8 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from ..._jax.arrays import divide, finite, select
+from ..._jax.arrays import all_finite, divide, finite, select
 from ..._status import Status
-from .checks import all_finite
 from .objective import Objective, Outcome, Penalty, or_inf
 from .search import EVALUATIONS, Search
 

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._engine.penalty import weighted
-from ..._jax.arrays import count
+from ..._problems.tables import weighted
 from ..._status import Status
-from .criterion import Criterion, evaluated, span
+from .criterion import Criterion, evaluated, span, typical_curvature
 from .search import bracket
 
 # A tuned ridge starts at this share of a column's squared norm: small, but not so
@@ -38,7 +37,7 @@ class Outcome(NamedTuple):
     """What an evaluation gives beside its value."""
 
     fits: Any  # the next warm start
-    status: Any
+    status: Status
 
 
 class BuiltIn(eqx.Module):
@@ -61,9 +60,7 @@ class BuiltIn(eqx.Module):
 
     def first_ridge(self) -> Array:
         """Where a tuned `l2` starts."""
-        squares = jnp.sum(self.criterion.A**2, axis=0)
-        columns = jnp.maximum(count(squares > 0), 1).astype(squares.dtype)
-        return _FIRST_RIDGE * jnp.sum(squares) / columns
+        return _FIRST_RIDGE * typical_curvature(self.criterion)
 
 
 class Custom(eqx.Module):

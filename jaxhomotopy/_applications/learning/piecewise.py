@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._jax.arrays import count, divide
+from ..._jax.arrays import count, divide, least, positions
 
 # How many points are evaluated together: enough for matrix products, in little memory.
 _BATCH = 64
@@ -37,12 +37,12 @@ class Piecewise(NamedTuple):
 
     def least(self) -> tuple[Array, Array]:
         """The global minimiser and minimum."""
-        pieces = jnp.arange(self.middles.size)
+        pieces = positions(self.middles.size)
         rise, bend = self._shape(pieces)
         vertex = jnp.clip(0.5 - divide(rise, 2 * bend), 0, 1)
-        share = jnp.where(bend > 0, vertex, rise < 0)
+        share = jnp.where(bend > 0, vertex, (rise < 0).astype(rise.dtype))
         values = self._at(pieces, share)
-        best = jnp.argmin(values)
+        _, best = least(values, pieces)
         points = (1 - share) * self.knots[:-1] + share * self.knots[1:]
         return points[best], values[best]
 

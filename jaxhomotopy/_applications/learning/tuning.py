@@ -1,5 +1,6 @@
 """Choose `lam` by gradient descent on a criterion."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from tqdm import tqdm
 
 from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, as_flag, as_scalar, as_weights, working_dtype
+from ..._problems.solution import Solution
 from ..._problems.summary import brief, has_values, outline
 from ..._status import Status, first_failure, raise_on_failure, require
 from .criterion import minimised
@@ -45,6 +47,17 @@ class TuneResult(eqx.Module):
     l2: Float[Array, ""]
     value: Float[Array, ""]
     history: History
+    _solution: Solution | None = None
+
+    @property
+    def solution(self) -> Solution:
+        """The fit to all the rows at `lam` and `l2`, with its `x` and its `intercept`."""
+        if self._solution is None:
+            raise AttributeError(
+                "This result holds no `solution`. Pass `refit=True` to `tune`, or call "
+                "`criterion.solve(result.lam)`."
+            )
+        return self._solution
 
     @property
     def success(self) -> Bool[Array, ""]:
@@ -70,6 +83,7 @@ def tune(
     steps: int = 100,
     search: bool | None = None,
     exact: bool = False,
+    refit: bool | None = None,
     progress: bool = False,
     throw: bool = True,
 ) -> TuneResult:
@@ -100,6 +114,8 @@ def tune(
         exact: Whether to take the best scalar from the criterion's
             [`minimum`][jaxhomotopy.criteria.Criterion.minimum] instead. Descent follows
             only for `per_feature` or `l2`.
+        refit: Whether to end with a built-in criterion's fit to all its rows, as the
+            result's `solution`. By default yes if the criterion has an intercept.
         progress: Whether to show a progress bar. There is none under `jax.jit`.
         throw: Whether to raise if the criterion fails everywhere. If not, `value` is inf.
 
@@ -133,6 +149,7 @@ def tune(
         (jnp.isfinite(ridge) & (ridge >= 0), Status.invalid_l2),
     )
     start = raise_on_failure(start, status, throw)
+    refit = _refits(objective, refit)
     given = lam is not None
     if search is None:
         search = not given or optimizer is None
@@ -144,7 +161,7 @@ def tune(
         best, value, status = minimised(objective.criterion, None)
         if start.lam.ndim == 0 and start.l2 is None:
             visited = Penalty(best[None], None)
-            return _result(objective, visited, value[None], status, throw)
+            return _result(objective, visited, value[None], status, refit, throw)
         best = raise_on_failure(best, status, throw)
         start = start.times(jnp.where(best == 0, _tiny(objective), best))
         given, search = True, False
@@ -152,18 +169,30 @@ def tune(
     plan = Plan(objective, start, optimizer, steps, given, as_flag("search", search))
     state = _run(plan, as_flag("progress", progress))
     values = jnp.where(status == Status.success, state.values, jnp.inf)
-    return _result(objective, state.visited, values, state.outcome.status, throw)
+    return _result(objective, state.visited, values, state.outcome.status, refit, throw)
+
+
+def _refits(objective: Objective, refit: bool | None) -> bool:
+    built_in = isinstance(objective, BuiltIn)
+    if refit is None:
+        return built_in and objective.criterion._rows.intercept
+    if as_flag("refit", refit) and not built_in:
+        raise ValueError(
+            "`refit=True` needs one of the built-in `criteria`. Call your own solver at "
+            "the result's `lam`."
+        )
+    return bool(refit)
 
 
 def _tiny(objective: BuiltIn) -> Array:
     """A `lam` that is as good as 0, but has a logarithm."""
-    return objective.span(Penalty(jnp.ones((), objective.criterion.A.dtype), None))[0]
+    return objective.span(Penalty(jnp.ones((), objective.criterion.y.dtype), None))[0]
 
 
 def _start(objective: Objective, lam: Any, l2: Any, per_feature: bool) -> Penalty:
     """The user's start, in the criterion's precision. Without one, `lam` is all ones."""
     if isinstance(objective, BuiltIn):
-        n, dtype = objective.criterion.A.shape[1], objective.criterion.A.dtype
+        n, dtype = objective.criterion.A.shape[1], objective.criterion.y.dtype
         lam = as_weights("lam", 1 if lam is None else lam, n, dtype)
         lam = jnp.broadcast_to(lam, (n,)) if per_feature else lam
         l2 = objective.first_ridge() if l2 is True else l2
@@ -199,7 +228,12 @@ def _run(plan: Plan, progress: bool) -> State:
 
 
 def _result(
-    objective: Objective, visited: Penalty, values: Array, status: Any, throw: bool
+    objective: Objective,
+    visited: Penalty,
+    values: Array,
+    status: Status,
+    refit: bool,
+    throw: bool,
 ) -> TuneResult:
     """The best of the points visited. If all failed, `status` is the last one's."""
     values, l2 = jnp.where(jnp.isnan(values), jnp.inf, values), visited.l2
@@ -214,6 +248,11 @@ def _result(
         "`criterion` was NaN or inf at every `lam` that was tried. Check its data for "
         "non-finite entries and its folds for empty ones."
     )
-    return require(
+    result = require(
         raise_on_failure(result, status, throw), result.success, message, throw
     )
+    if refit and isinstance(objective, BuiltIn):
+        ridge = None if visited.l2 is None else result.l2
+        solution = objective.criterion.solve(result.lam, ridge, throw=throw)
+        return dataclasses.replace(result, _solution=solution)
+    return result
