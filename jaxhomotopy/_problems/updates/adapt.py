@@ -133,7 +133,7 @@ def _least_step(problem: Problem, x: Array, motion: Array, mass: Array) -> Array
     """
     quadratic, signs = problem.quadratic, problem.penalty.pattern(x)
     free = count(signs != 0).astype(x.dtype)
-    spare = mass - free - (quadratic.means is not None)
+    spare = mass - free - int(quadratic.means is not None)
     shrinkage = -dot(finite(problem.weights) * signs, motion)  # ‖A·motion‖²
     misfit = problem.design.misfit(quadratic.target, x, quadratic.residual(x))
     variance = (misfit**2 - shrinkage) / spare
