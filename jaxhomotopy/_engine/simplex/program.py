@@ -297,6 +297,8 @@ class Decoder(Program):
         # Rounding `K` itself moves the objective by `vᵀ δK x`.
         gap = slackness + share * objective + tol.shared.eps * sizes.prod() / n**0.5
         floor = tol.noise * sizes[0] * weight
+        if not tol.trusts_dependence:  # a large `x` would round real noise away
+            floor = jnp.minimum(floor, tol.shared.converged * unit)
         closed = _within_gap(gap, objective, floor, unit, tol)
         closed &= share <= tol.shared.gap
         # No objective is negative, so an exact fit needs no dual.

@@ -310,7 +310,7 @@ def _certified(huber: _Huber, x: Array, dual: Array, wrong: Array) -> _HuberFit:
 
     # The KKT violation is that of the result, on `A` itself and not on its factors.
     error = jnp.where(wrong | (jnp.abs(error) > tol.drift * terms * size), error, 0)
-    kkt = jnp.max(jnp.abs(dot(noise, A))) * per_unit
+    kkt = jnp.max(jnp.abs(dot(noise, A))) * per_unit / terms
     kkt = jnp.where(jnp.isnan(kkt), jnp.inf, kkt)
     return _HuberFit(x, error, noise, kkt, optimal & (kkt <= tol.certified))
 
