@@ -233,4 +233,4 @@ def test_the_derivatives_of_lam_and_in_the_weights(rng):
             for h in (1e-6, -1e-6)
         )
         slope = sum(map(jnp.vdot, both(*point)[1], way))
-        assert slope == pytest.approx((up - down) / 2e-6, 1e-6)
+        assert float(slope) == pytest.approx(float(up - down) / 2e-6, 1e-6)

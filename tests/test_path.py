@@ -321,7 +321,9 @@ def test_derivatives_in_bounds_and_sample_weights(rng):
             both(*point[:i], point[i] + h * way, *point[i + 1 :])[0]
             for h in (1e-6, -1e-6)
         )
-        assert np.sum(gradient * way) == pytest.approx((up - down) / 2e-6, 1e-5)
+        assert float(np.sum(gradient * way)) == pytest.approx(
+            float(up - down) / 2e-6, 1e-5
+        )
 
 
 def test_float32_gradients_on_raw_tables_and_at_ties():
