@@ -220,10 +220,19 @@ class _Observer(NamedTuple):
             floors * program.sizes(point)[0], program.tol.shared.certified
         )
         data_eps = float(jnp.finfo(recorder.knots.residual.dtype).eps)
-        allowed = jnp.where(event.pair < 2 * n, overshoot, 0)
-        point, kkt, optimal = _certified(
-            family.at(lam), point, basis, allowed, data_eps
-        )
+        allowed = jnp.where(ends | (event.pair < 2 * n), overshoot, 0)
+        here = family.at(lam)
+
+        def refined() -> tuple[Pairs, Array, Array]:
+            vertex = basis.refined(here, first[0], program.tol.vertex_sweeps)
+            vertex = vertex._replace(
+                primal=jnp.where(leaving & ~ends, 0, vertex.primal)
+            )
+            return _certified(here, vertex, basis, allowed, data_eps)
+
+        # The loop interpolates its point, which on badly scaled data needs refining.
+        first = _certified(here, point, basis, allowed, data_eps)
+        point, kkt, optimal = cond(first[2], lambda: first, refined)
         x, lam = jnp.where(ends, last, point.primal[:n]), jnp.where(ends, 0, lam)
         pair = jnp.where(ends, 2 * n, event.pair)
         vanished = jnp.any((x == 0) & (recorder.last != 0))
