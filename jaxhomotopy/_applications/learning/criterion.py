@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._jax.arrays import count, divide, finite, positions
+from ..._jax.arrays import count, divide, dot, finite, positions
 from ..._jax.precision import Precision
 from ..._problems.inputs import as_flag, as_scalar, as_weights
 from ..._problems.lasso import differentiable_solve, lasso
@@ -214,8 +214,8 @@ class Criterion(eqx.Module):
         precision = Precision.of(dtype, self._options.work_dtype if widens else dtype)
 
         def widened(*args: Any) -> T:
-            criterion, *args = precision.widen(args)
-            return function(criterion, precision, *args)
+            criterion, *rest = precision.widen(args)
+            return function(criterion, precision, *rest)
 
         return precision.run(widened, self, *args)
 
@@ -237,6 +237,32 @@ class Criterion(eqx.Module):
         return self._sealed(_summed, lam, l2, init)
 
 
+def _near_zero(criterion: Criterion) -> tuple[Criterion, Float[Array, " n"] | None]:
+    """The criterion with offsets taken from the columns, which only moves the intercepts.
+
+    Work in float32 needs this, or `Ax + b` would cancel on columns such as dates.
+    """
+    rows = criterion._rows
+
+    def is_rows(node: Any) -> bool:
+        return isinstance(node, Rows)
+
+    tables = filter(is_rows, jax.tree.leaves(criterion, is_leaf=is_rows))
+    dense = all(table.design.matrix is not None for table in tables)
+    if not (rows.intercept and dense and rows.y.dtype == jnp.float32):
+        return criterion, None
+    offsets = lax.stop_gradient(finite(rows.mean(rows.A)))
+
+    def shifted(node: Any) -> Any:
+        return (
+            dataclasses.replace(node, design=node.design.less(offsets))
+            if is_rows(node)
+            else node
+        )
+
+    return jax.tree.map(shifted, criterion, is_leaf=is_rows), offsets
+
+
 def _summed(
     criterion: Criterion,
     precision: Precision,
@@ -244,6 +270,7 @@ def _summed(
     l2: Array | None,
     init: Solution | None,
 ) -> tuple[Array, Solution, Status]:
+    criterion, offsets = _near_zero(criterion)
     penalties = criterion._penalties(lam, l2)
 
     def solve(k: Array, init: Solution | None) -> tuple[Array, Solution]:
@@ -257,6 +284,10 @@ def _summed(
         losses, fits = solve(jnp.int32(0), init)
     else:
         losses, fits = jax.vmap(solve)(positions(criterion._count), init)
+    if offsets is not None:
+        fits = dataclasses.replace(
+            fits, _intercept=fits.intercept - dot(fits.x, offsets)
+        )
     return jnp.sum(losses), fits, worst(fits.status)
 
 
@@ -287,6 +318,7 @@ def minimised(
 def _minimised(
     criterion: Criterion, precision: Precision, lam_min: Array | None
 ) -> tuple[Array, Array, Status]:
+    criterion, _ = _near_zero(criterion)
     if lam_min is not None:
         return _minimised_from(criterion, lam_min)
     floor = _span(criterion, precision, jnp.ones((), criterion.y.dtype))[0]
