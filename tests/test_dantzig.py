@@ -100,7 +100,7 @@ def assert_exact(A, y, lam, solution):
         np.asarray(solution.x),
     )
     size = np.abs(x).sum(dtype=float)
-    assert size == pytest.approx(best, rel=1e-8 + np.finfo(x.dtype).eps, abs=0)
+    assert size == pytest.approx(best, rel=1e-8 + float(np.finfo(x.dtype).eps), abs=0)
 
 
 def test_bounds_of_zero_and_inf(dtype):
