@@ -12,10 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+import workloads
 from timing import measure
-from workloads import batch, matrix, measurements, violation
+from workloads import ACCURATE, batch, matrix, measurements, violation
 
 import jaxhomotopy as jh
+from jaxhomotopy.sklearn import HomotopyLasso
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")  # peers warn at the tolerances that the check rejects
@@ -28,7 +30,7 @@ class Workload(NamedTuple):
     peers: Iterable
     error: Callable
     peer_error: Callable | None = None
-    admitted: float = 1e-8  # the largest error at which a peer counts
+    admitted: float = ACCURATE  # the largest error at which a peer counts
 
 
 def jitted(function, *arrays):
@@ -43,13 +45,54 @@ def solve(A, y, lam):
     return jh.lasso(A, y, lam).x
 
 
-def one(rng, m, n, spikes, fraction, correlation=0.0):
-    A = matrix(rng, m, n, correlation)
-    y, lam = measurements(rng, A, spikes, fraction)
+def single(A, y, lam):
     return Workload(
         jitted(solve, A, y, lam),
-        peers.single(A, y, lam),
+        peers.with_adelie(A, y, lam),
         lambda x: violation(A, y, lam, x),
+    )
+
+
+def one(rng, m, n, spikes, fraction, correlation=0.0):
+    A = matrix(rng, m, n, correlation)
+    return single(A, *measurements(rng, A, spikes, fraction))
+
+
+def spectra(rng, m, n, fraction):
+    A, y = workloads.spectra(rng, m, n)
+    return single(A, y, fraction * np.abs(y @ A).max())
+
+
+def table(_, name, fraction):
+    A, y = workloads.table(name)
+    return single(A, y, fraction * np.abs(y @ A).max())
+
+
+def documents(rng, m, n, fraction):
+    A, y = workloads.documents(rng, m, n)
+    dense, centred = A.toarray() - np.asarray(A.mean(axis=0)), y - y.mean()
+    lam = fraction * np.abs(centred @ dense).max()
+    return Workload(
+        lambda dtype: lambda: HomotopyLasso(lam / m).fit(A, y).coef_,
+        peers.estimators(A, y, lam / m),
+        lambda x: violation(dense, centred, lam, x),
+    )
+
+
+def patches(rng, lanes, fraction):
+    A, Y = workloads.patches(rng, lanes)
+    return batched(A, Y, fraction * np.abs(Y @ A).max(axis=1))
+
+
+def batched(A, Y, lams):
+    shared, some = A.ndim == 2, slice(None, None, max(len(Y) // 256, 1))
+    As = [A] * len(Y) if shared else A
+    return Workload(
+        jitted(jax.vmap(solve, (None if shared else 0, 0, 0)), A, Y, lams),
+        (peers.shared if shared else peers.looped)(A, Y, lams),
+        lambda X: max(
+            map(violation, As[some], Y[some], lams[some], np.asarray(X)[some])
+        ),
     )
 
 
@@ -60,12 +103,7 @@ def many(rng, lanes, m, n, spikes, shared=True):
         else [matrix(rng, m, n) for _ in range(lanes)]
     )
     Y, lams = batch(rng, As, spikes, 0.1)
-    A = As[0] if shared else np.array(As)
-    return Workload(
-        jitted(jax.vmap(solve, (None if shared else 0, 0, 0)), A, Y, lams),
-        (peers.shared if shared else peers.looped)(A, Y, lams),
-        lambda X: max(map(violation, As, Y, lams, np.asarray(X))),
-    )
+    return batched(As[0] if shared else np.array(As), Y, lams)
 
 
 def path(rng, m, n, spikes):
@@ -90,9 +128,7 @@ def gradient(rng, lanes, m, n, spikes):
 
     A, probe = matrix(rng, m, n), rng.normal(size=n)
     Y, lams = batch(rng, [A] * lanes, spikes, 0.1)
-    X = [
-        dict(peers.single(A, y, lam))["SPAMS"]() for y, lam in zip(Y, lams, strict=True)
-    ]
+    X = dict(peers.shared(A, Y, lams))["SPAMS"]()
     truth = gradients.exact_gradient(A, Y, X, probe)
 
     def call(solver, dtype=np.float64):
@@ -101,9 +137,10 @@ def gradient(rng, lanes, m, n, spikes):
         )
 
     def others():
-        yield "jaxopt", call(gradients.by_jaxopt)
-        yield "unrolled FISTA", call(gradients.by_unrolling)
-        yield "cvxpylayers", call(gradients.by_cvxpylayers(m, n))
+        yield "unrolled FISTA", call(workloads.unrolled_fista)
+        if m * n < 10**5:  # these two do not scale further
+            yield "jaxopt", call(gradients.by_jaxopt)
+            yield "cvxpylayers", call(gradients.by_cvxpylayers(m, n))
 
     def error(found):
         return np.linalg.norm(found - truth) / np.linalg.norm(truth)
@@ -120,49 +157,57 @@ WORKLOADS = {
     "256×1024 correlated, 0.01": (one, 256, 1024, 30, 0.01, 0.95),
     "500×10,000, 0.05": (one, 500, 10_000, 30, 0.05),
     "5000×200, 0.01": (one, 5000, 200, 40, 0.01),
+    "spectra, 60×401, 0.01": (spectra, 60, 401, 0.01),
+    "diabetes with products, 442×65, 0.01": (table, "diabetes", 0.01),
+    "breast cancer with products, 569×495, 0.01": (table, "breast_cancer", 0.01),
+    "estimator on TF-IDF, 2000×20,000, 0.1": (documents, 2000, 20_000, 0.1),
     "whole path, 256×1024": (path, 256, 1024, 30),
     "shared A, 1024 of 64×256": (many, 1024, 64, 256, 8),
     "shared A, 256 of 128×512": (many, 256, 128, 512, 20),
+    "shared A, 600 of 100×300": (many, 600, 100, 300, 12),
+    "shared A, 256 of 512×4096": (many, 256, 512, 4096, 30),
+    "4096 photograph patches, 64×256": (patches, 4096, 0.1),
     "own A, 256 of 64×256": (many, 256, 64, 256, 8, False),
     "gradient, 32 of 64×256": (gradient, 32, 64, 256, 8),
+    "gradient, 256 of 768×8192": (gradient, 256, 768, 8192, 32),
 }
 
 
-def compare(name, workload, budget, single_precision):
+def compare(name, workload, budget):
     """Print one row of the table, and return our time over the fastest peer's."""
     jax.clear_caches()
-    ours, timed = measure(workload.ours(np.float64), budget), {}
+    ours, narrow = (measure(workload.ours(d), budget) for d in (np.float64, np.float32))
+    with jh.native.enabled(False):
+        portable = measure(workload.ours(np.float64), budget)
+    timed = {}
     for peer, call in workload.peers:
         if peer not in timed:
             error = (workload.peer_error or workload.error)(call())
             if error < workload.admitted:
-                timed[peer] = measure(call, budget).seconds, error
-    ratio = ours.seconds / min(timed.values(), default=(np.nan,))[0]
+                timed[peer] = (
+                    getattr(call, "seconds", 0) or measure(call, budget).seconds,
+                    error,
+                )
+    best = min(timed.values(), default=(np.nan,))[0]
     others = ", ".join(
         f"{p} {1e3 * t:.3g} ({e:.0e})"
         for p, (t, e) in sorted(timed.items(), key=lambda i: i[1])
     )
-    cells = [
-        name,
-        f"{ratio:.2f}",
-        f"{1e3 * ours.seconds:.3g} ({workload.error(ours.result):.0e})",
-    ]
-    if single_precision:
-        quick = measure(workload.ours(np.float32), budget)
-        cells.append(f"{1e3 * quick.seconds:.3g} ({workload.error(quick.result):.0e})")
+    ratios = (f"{timing.seconds / best:.2f}" for timing in (ours, narrow, portable))
+    error = max(workload.error(timing.result) for timing in (ours, portable))
     print(
         "|",
-        " | ".join([*cells, f"{ours.compile_seconds:.1f}", others]),
+        " | ".join([name, *ratios, f"{1e3 * ours.seconds:.3g} ({error:.0e})", others]),
         "|",
         flush=True,
     )
-    return ratio
+    return ours.seconds / best
 
 
 def draw(ratios, out):
     import matplotlib.pyplot as plt
 
-    _, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    _, ax = plt.subplots(figsize=(8, 6), layout="constrained")
     values = np.array(list(ratios.values()))
     bars = ax.barh(list(ratios), values, color=np.where(values <= 1, "C0", "C1"))
     ax.bar_label(bars, fmt="%.2f", padding=3)
@@ -181,26 +226,17 @@ if __name__ == "__main__":
     parser.add_argument(
         "--budget", type=float, default=1.0, help="seconds for each timing"
     )
-    parser.add_argument("--no-float32", action="store_true")
     parser.add_argument("--out", help="where to save a chart of the ratios")
     args = parser.parse_args()
 
-    print(
-        f"JAX {jax.__version__}. Times in ms, with each answer's error in brackets.\n"
-    )
-    heads = [
-        "Workload",
-        "Ratio",
-        "float64",
-        *["float32"] * (not args.no_float32),
-        "Compile, s",
-        "Peers",
-    ]
+    print(f"JAX {jax.__version__}. Native predictor: {jh.native.status()}")
+    print("Median times in ms, with each answer's error in brackets.\n")
+    heads = ["Workload", "Ratio", "Float32 data", "Pure JAX", "Ours", "Peers"]
     print("|", " | ".join(heads), "|\n" + "|---" * len(heads) + "|")
     ratios = {}
     for name, (make, *sizes) in WORKLOADS.items():
         if any(part in name for part in args.only or [""]):
             workload = make(np.random.default_rng(args.seed), *sizes)
-            ratios[name] = compare(name, workload, args.budget, not args.no_float32)
+            ratios[name] = compare(name, workload, args.budget)
     if args.out:
         draw(ratios, args.out)

@@ -35,19 +35,6 @@ def by_jaxopt(A, Y, lams):
     return jax.vmap(lambda y, lam: solver.run(start, lam, A, y).params)(Y, lams)
 
 
-def by_unrolling(A, Y, lams, steps=300):
-    rate = 1 / jax.lax.stop_gradient(jnp.linalg.eigvalsh(A @ A.T)[-1])
-
-    def step(carry, k):
-        X, ahead = carry
-        moved = ahead + rate * (Y - ahead @ A.T) @ A
-        new = jnp.sign(moved) * jnp.maximum(jnp.abs(moved) - rate * lams[:, None], 0)
-        return (new, new + k / (k + 3) * (new - X)), None
-
-    start = jnp.zeros((len(Y), A.shape[1]), A.dtype)
-    return jax.lax.scan(step, (start, start), jnp.arange(steps, dtype=A.dtype))[0][0]
-
-
 def by_cvxpylayers(m, n):
     A, y, lam = (
         cvxpy.Parameter((m, n)),

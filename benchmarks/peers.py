@@ -5,6 +5,12 @@ call solves it and returns `x`. An iterative solver comes at several tolerances,
 loose to tight, and the first that passes the KKT check is timed.
 """
 
+import os
+import subprocess
+import tempfile
+from functools import partial
+from pathlib import Path
+
 import celer
 import numpy as np
 import skglm
@@ -12,6 +18,9 @@ import spams
 from sklearn.linear_model import Lasso, lars_path
 
 TOLERANCES = (1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+HERE = Path(__file__).resolve().parent
+# `run.py benchmark` makes this environment.
+ADELIE = Path(os.environ.get("ADELIE_PYTHON", HERE.parent / ".venv-adelie/bin/python"))
 
 
 def single(A, y, lam):
@@ -29,6 +38,33 @@ def single(A, y, lam):
     gram = "auto" if tall else None
     yield "lars_path", lambda: lars_path(A, y, alpha_min=alpha, Gram=gram, **lars)[2]
     yield "SPAMS", lambda: _spams(A, column, lam)[0]
+
+
+def with_adelie(A, y, lam):
+    """`single`, and adelie if it is installed. Its call carries its own `seconds`."""
+    yield from single(A, y, lam)
+    if ADELIE.exists():
+        with tempfile.TemporaryDirectory() as folder:
+            file = Path(folder) / "problem.npz"
+            np.savez(file, A=A, y=y, lam=lam)
+            subprocess.run([ADELIE, HERE / "adelie_peer.py", file], check=True)
+            with np.load(file) as data:
+                call = partial(np.copy, data["x"])
+                call.seconds = float(data["seconds"])
+        yield "adelie", call
+
+
+def estimators(A, y, alpha):
+    """Estimators that fit an intercept to a sparse matrix."""
+    A = A.tocsc()
+    for tol in TOLERANCES:
+        for name, kind in [
+            ("celer", celer.Lasso),
+            ("skglm", skglm.Lasso),
+            ("Lasso", Lasso),
+        ]:
+            estimator = kind(alpha=alpha, tol=tol, max_iter=10**4)
+            yield name, lambda e=estimator: e.fit(A, y).coef_
 
 
 def shared(A, Y, lams):

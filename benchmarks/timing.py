@@ -1,5 +1,6 @@
 """The timer that all benchmarks share."""
 
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ import jax
 
 
 class Timing(NamedTuple):
-    """A call's result, its best time, and what its first call cost beyond that."""
+    """A call's result, its median time, and what its first call cost beyond that."""
 
     result: Any
     seconds: float
@@ -16,10 +17,7 @@ class Timing(NamedTuple):
 
 
 def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
-    """Call `function` once, then repeatedly for `budget` seconds and at least twice.
-
-    The best time counts, since a shared machine only ever adds to it.
-    """
+    """Call `function` once, then repeatedly for `budget` seconds and at least thrice."""
 
     def call() -> tuple[Any, float]:
         start = time.perf_counter()
@@ -28,6 +26,7 @@ def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
 
     result, first = call()
     times = []
-    while len(times) < 2 or sum(times) < budget:
+    while len(times) < 3 or sum(times) < budget:
         times.append(call()[1])
-    return Timing(result, min(times), max(first - min(times), 0))
+    seconds = statistics.median(times)
+    return Timing(result, seconds, max(first - seconds, 0))

@@ -7,21 +7,11 @@ import jax
 import numpy as np
 from sklearn.linear_model import Lasso, lars_path
 from timing import measure
+from workloads import ACCURATE, violation
 
 import jaxhomotopy as jh
 
 jax.config.update("jax_enable_x64", True)
-
-# An answer counts when its KKT violation is under this.
-ACCURATE = 1e-8
-
-
-def violation(A, y, lam, x):
-    """The largest KKT violation over ‖column‖·‖y‖, in float64."""
-    A, y, x = (np.asarray(v, np.float64) for v in (A, y, x))
-    pull = A.T @ (y - A @ x)
-    excess = np.where(x == 0, np.abs(pull) - lam, np.abs(pull - lam * np.sign(x)))
-    return max(np.max(excess / np.linalg.norm(A, axis=0)) / np.linalg.norm(y), 0)
 
 
 def problem(m, n, spikes, noise, scale):
