@@ -38,6 +38,29 @@ def test_sparse_coordinates_are_read_as_todense_reads_them():
             np.testing.assert_allclose(x, np.linalg.solve(dense, y), atol=1e-14)
 
 
+def test_a_banded_matrix_holds_no_dense_columns(rng):
+    n, offsets = 400, np.arange(-2, 3)
+    blur = scipy.sparse.diags_array(
+        np.exp(-(offsets**2) / 2), offsets=offsets, shape=(n, n)
+    )
+    dense = blur.toarray()
+    y = dense @ np.abs(spikes(rng, n, 100)) + 0.05 * rng.normal(size=n)
+
+    def loss(y):
+        x = jh.lasso(blur, y, 0.01, positive=True).x
+        return x.sum(), x
+
+    gradient, x = jax.jit(jax.grad(loss, has_aux=True))(y)
+    assert (
+        np.count_nonzero(x) > 150
+        and violation(dense, y, 0.01, x, positive=True) < 1e-12
+    )
+    B = dense[:, x != 0]
+    np.testing.assert_allclose(
+        gradient, B @ np.linalg.solve(B.T @ B, np.ones(B.shape[1])), atol=1e-10
+    )
+
+
 def test_paths_and_constraints_on_a_sparse_matrix():
     matrix = sparse.BCOO.fromdense(A, nse=M * N)  # with padding
     assert violation(A, y, LAM, jh.lasso_path(matrix, y).evaluate(LAM)) < 1e-12

@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._jax.arrays import (
     count,
     divide,
-    dot,
     finite,
     gather,
     largest,
@@ -256,10 +255,12 @@ def _correct(problem: Problem, size: int, run: _Run) -> _Run:
     point, design = run.point, problem.design
     signs = promising_signs(problem, point)
     index = _by_size(problem, point.x, signs, size)
-    atoms, ridge = design.atoms(index), problem.quadratic.ridge(index)
+    atoms, ridge = design.held_atoms(index), problem.quadratic.ridge(index)
     hessian = hessian_block(design.gram(atoms, index), ridge, index < problem.n)
     x, sound, condition = newton(problem, hessian, point, signs, index)
-    residual = problem.pinned_residual(x, signs) - dot(gather(x, index), atoms)
+    residual = problem.pinned_residual(x, signs) - design.combine(
+        atoms, index, gather(x, index)
+    )
     return run._replace(
         point=point._replace(x=x, residual=residual),
         evidence=run.evidence._replace(condition=condition),

@@ -45,7 +45,7 @@ def blocks_of(
     l2 = jnp.broadcast_to(l2, (n,))
 
     def computed(index: Int[Array, " k"]) -> Float[Array, "k k"]:
-        gram = design.gram(design.atoms(index), index)
+        gram = design.gram(design.held_atoms(index), index)
         return hessian_block(gram, gather(l2, index), index < n, jitter)
 
     if gram is None:

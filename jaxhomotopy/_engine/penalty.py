@@ -151,5 +151,7 @@ class Penalty(eqx.Module):
 def weighted(lam: Float[Array, ""], weights: Float[Array, " n"]) -> Float[Array, " n"]:
     """`lam * weights`, where weights of 0 and inf stay so whatever `lam` is."""
     excluded = jnp.isinf(weights)
-    product = jnp.where(weights == 0, 0, lam * jnp.where(excluded, 0, weights))
+    product = jnp.where(weights == 0, finite(lam), lam) * jnp.where(
+        excluded, 0, weights
+    )
     return jnp.where(excluded, weights, product)

@@ -23,6 +23,10 @@ SPARE_SLOTS = 8
 # Beyond this many rows, rank-one updates of a factor cost more than factoring again.
 MOST_ROWS = 64
 
+# Dense products, above all Gram matrices, run about this many times as fast for each
+# entry as sparse ones. So a sparse design holds at most that many numbers as dense columns.
+DENSE_GAIN = 32
+
 # Fewer problems than this gain nothing from matrix products.
 SMALLEST_BATCH = 8
 # A batch shares the whole Hessian up to this many entries, about the size of a cache.

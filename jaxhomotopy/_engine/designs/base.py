@@ -12,9 +12,11 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..._jax.arrays import dot, norm, single
+from ..._jax.arrays import dot, gather, norm, scatter, single
+from ..._jax.control import cond
 from ..._status import Status
 
 
@@ -54,15 +56,42 @@ class Design(eqx.Module):
         """A residual times the weights of the rows."""
         return residual
 
+    def holds_atoms(self, slots: int) -> bool:
+        """Whether products with this many atoms cost less than products with the design."""
+        return True
+
+    def held_atoms(self, index: Int[Array, " k"]) -> Float[Array, "k m"]:
+        """`atoms(index)` if they are worth holding, and otherwise rows of length 0."""
+        atoms = self.atoms(index)
+        return atoms if self.holds_atoms(index.size) else atoms[:, :0]
+
+    def combine(self, atoms: Array, index: Array, values: Array) -> Float[Array, " m"]:
+        """`apply` of the vector with `values` at `index`, given the held atoms."""
+        if self.holds_atoms(index.size):
+            return dot(values, atoms)
+        return self.apply(scatter(values, index, self.shape[1]))
+
     def overlap(
         self, atoms: Array, index: Array, residual: Array
     ) -> Float[Array, " k"]:
-        """`correlate(residual)[index]`, given the atoms of `index`."""
-        return dot(atoms, self.weigh(residual))
+        """`correlate(residual)[index]`, given the held atoms."""
+        if self.holds_atoms(index.size):
+            return dot(atoms, self.weigh(residual))
+        return gather(self.correlate(residual), index)
 
     def gram(self, atoms: Array, index: Array) -> Float[Array, "k k"]:
-        """The Gram matrix of some columns, given their atoms."""
-        return dot(self.weigh(atoms), atoms.T)
+        """The Gram matrix of some columns, given their held atoms."""
+        if self.holds_atoms(index.size):
+            return dot(self.weigh(atoms), atoms.T)
+
+        def row(column: Array) -> Array:
+            return cond(
+                column < self.shape[1],
+                lambda: self.overlap(atoms, index, self.atom(column)),
+                lambda: jnp.zeros(index.size, atoms.dtype),
+            )
+
+        return lax.map(row, index)
 
     def squared(self, x: Float[Array, " n"], image: Float[Array, " m"]) -> Array:
         """`‖Ax‖²`, given `image = apply(x)`."""

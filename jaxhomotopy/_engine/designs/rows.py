@@ -37,6 +37,9 @@ class Weighted(Design):
     def atoms(self, index: Array) -> Array:
         return self.design.atoms(index)
 
+    def holds_atoms(self, slots: int) -> bool:
+        return self.design.holds_atoms(slots)
+
     def column_norms(self, weights: Array | None = None) -> Array:
         return self.design.column_norms(self.weights)
 
@@ -81,6 +84,9 @@ class Centred(Design):
 
     def atoms(self, index: Array) -> Array:
         return self.design.atoms(index) - entry(self.means, index)[:, None]
+
+    def holds_atoms(self, slots: int) -> bool:
+        return self.design.holds_atoms(slots)
 
     def column_norms(self, weights: Array | None = None) -> Array:
         # The round-off of the products is that of the columns before they are centred.

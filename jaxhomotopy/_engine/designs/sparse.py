@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..._jax.arrays import entry, gather, positions
+from ..sizes import DENSE_GAIN
 from .base import Design
 
 
@@ -45,6 +46,9 @@ class Sparse(Design):
         )
         rows = jnp.where(columns == column, rows, self.height)
         return jax.ops.segment_sum(values, rows, self.height)
+
+    def holds_atoms(self, slots: int) -> bool:
+        return slots * self.height <= DENSE_GAIN * self.values.size
 
     def column_norms(self, weights: Array | None = None) -> Array:
         gains = 1 if weights is None else entry(weights, self.rows)

@@ -54,6 +54,7 @@ class ActiveSet(eqx.Module):
     def empty(cls, problem: Problem, capacity: int) -> "ActiveSet":
         """An active set with no columns."""
         m, n = problem.design.shape
+        m *= problem.design.holds_atoms(capacity)
         dtype = problem.norms.dtype
         return cls(
             jnp.full(capacity, n, jnp.int32),
@@ -75,19 +76,28 @@ class ActiveSet(eqx.Module):
         """The mask of the slots in use."""
         return self.index < self.slots.size
 
-    def grown(self, capacity: int) -> "ActiveSet":
+    def grown(self, problem: Problem, capacity: int) -> "ActiveSet":
         """The same columns among more slots."""
         extra = (0, capacity - self.index.size)
+        atoms = (
+            self.atoms if problem.design.holds_atoms(capacity) else self.atoms[:, :0]
+        )
         return ActiveSet(
             jnp.pad(self.index, extra, constant_values=self.slots.size),
             self.slots,
-            jnp.pad(self.atoms, (extra, (0, 0))),
+            jnp.pad(atoms, (extra, (0, 0))),
             jnp.pad(self.factor, (extra, extra)),
         )
 
     def solve(self, rhs: Float[Array, " k"]) -> Float[Array, " k"]:
         """`H⁻¹ rhs` over the slots."""
         return dot(dot(self.factor, rhs), self.factor)
+
+    def combine(
+        self, problem: Problem, values: Float[Array, " k"]
+    ) -> Float[Array, " m"]:
+        """The active columns times `values`."""
+        return problem.design.combine(self.atoms, self.index, values)
 
     def spread(self, values: Float[Array, " k"]) -> Float[Array, " n"]:
         """Move values from the slots to their columns."""
@@ -116,7 +126,7 @@ class ActiveSet(eqx.Module):
                 design.overlap(self.atoms, self.index, part) - ridge * coefficients
             )
             coefficients += self.solve(jnp.where(outside, overlap, self.unit(own_slot)))
-            part = atom - dot(coefficients, self.atoms)
+            part = atom - self.combine(problem, coefficients)
             schur = design.squared(
                 jnp.where(chosen, 1, -self.spread(coefficients)), part
             )
@@ -163,6 +173,7 @@ class ActiveSet(eqx.Module):
         index = jnp.where(positions(self.index.size) == slot, column, self.index)
         slots = jnp.where(self.slots == slot, n, self.slots)
         slots = jnp.where(positions(n) == column, slot, slots)
+        atom = atom[: self.atoms.shape[1]]
         atoms = self.atoms.at[slot].set(atom, mode="drop", wrap_negative_indices=False)
         # Filling an empty slot only writes its row. The rest is a loop of no or one
         # pass, because XLA would copy the factor in a `cond`. The vectors are part of
@@ -198,7 +209,7 @@ class ActiveSet(eqx.Module):
         def checked(x: Array, residual: Array, limit: Array) -> tuple[Array, Array]:
             """`residual` and its drift, or a recomputed one if that is beyond `limit`."""
             fresh = problem.pinned_residual(x, signs)
-            fresh -= dot(gather(x, self.index), self.atoms)
+            fresh -= self.combine(problem, gather(x, self.index))
             if not design.has_rows:
                 return fresh, 0 * limit
             drift = design.norm(fresh - residual)
@@ -212,7 +223,7 @@ class ActiveSet(eqx.Module):
             step = self.solve(imbalance)
             (error,) = reduce(maxima=[jnp.abs(imbalance) * per_column])
             left = jnp.where(error > problem.noise(residual, terms), left - 1, 0)
-            return values + step, residual - dot(step, self.atoms), left
+            return values + step, residual - self.combine(problem, step), left
 
         residual, _ = checked(x, residual, tol.drift * terms / 4)
         start = gather(x, self.index), residual, jnp.where(due, jnp.int32(SWEEPS), 0)

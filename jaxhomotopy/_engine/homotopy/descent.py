@@ -130,7 +130,9 @@ class Descent(NamedTuple):
         watch = _ExactFit(self, observer, state.point, jnp.zeros((), bool))
         for capacity in limits.stages:
             outcome = jnp.where(state.outcome == FULL, PIVOTED, state.outcome)
-            state = state._replace(active=state.active.grown(capacity), outcome=outcome)
+            state = state._replace(
+                active=state.active.grown(problem, capacity), outcome=outcome
+            )
             state, watch = follow(problem, homotopy, state, limits.max_steps, watch)
         lam, (x, residual, _) = self.lam(state), state.point
         x, residual, evidence = state.active.polish(
@@ -182,8 +184,12 @@ def _rounded(
     coarser = tol.data_eps / tol.eps
     x = problem.penalty.snapped(end.x, state.signs, coarser * problem.negligible)
     values, base = gather(x, active.index), problem.pinned_residual(x, state.signs)
-    residual = base - dot(values, active.atoms)
-    row_terms = jnp.abs(base) + dot(jnp.abs(values), jnp.abs(active.atoms))
+    residual = base - active.combine(problem, values)
+    row_terms = jnp.abs(base)
+    if design.holds_atoms(values.size):
+        row_terms += dot(jnp.abs(values), jnp.abs(active.atoms))
+    else:
+        row_terms += jnp.abs(base - residual)
     fits = is_rounding(
         design, residual, row_terms, problem.terms(x), problem.scale, tol
     )

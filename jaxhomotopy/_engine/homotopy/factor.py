@@ -28,7 +28,7 @@ def factorize(
     method break down altogether, the later half of the columns is flagged.
     """
     quadratic, occupied = problem.quadratic, index < problem.n
-    atoms = problem.design.atoms(index)
+    atoms = problem.design.held_atoms(index)
     gram = problem.design.gram(atoms, index)
     lower = cholesky(hessian_block(gram, quadratic.ridge(index), occupied))
     identity = (jnp.eye(index.size, dtype=bool) & occupied[:, None]).astype(atoms.dtype)
@@ -95,7 +95,7 @@ class Factor(NamedTuple):
             matrix, each = lax.scan(include, matrix, rows)
             matrix, sound = matrix * lax.rsqrt(change.decay), sound & jnp.all(each)
         return ActiveSet.of(
-            index, problem.design.atoms(index), matrix, problem.n
+            index, problem.design.held_atoms(index), matrix, problem.n
         ), sound
 
     def stored(self, active: ActiveSet, usable: Bool[Array, ""]) -> "Factor":

@@ -16,7 +16,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import divide, dot, entry, gather, positions, reduce
+from ..._jax.arrays import divide, entry, gather, positions, reduce
 from ..._jax.control import while_loop
 from ..problem import Problem
 from ..quadratic import Point
@@ -92,7 +92,7 @@ def _destination(
         direction = active.solve(gather(point.correlation, index) - slopes)
         # Updating the residual, and not recomputing it, keeps its round-off in
         # proportion. That resolves the last knots before basis pursuit.
-        residual = point.residual - dot(direction, active.atoms)
+        residual = point.residual - active.combine(problem, direction)
         end = problem.at(point.x + active.spread(direction), residual)
         excess = problem.penalty.release(point.x, end.correlation).excess
         # What the solve left over on the free columns shows how exact it was. A copy

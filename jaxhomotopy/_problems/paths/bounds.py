@@ -180,7 +180,7 @@ class Bound(eqx.Module):
         def sweep(_: Array, multiplier: Array) -> Array:
             overlap = design.overlap(active.atoms, active.index, multiplier)
             error = gather(slopes, active.index) - overlap
-            return multiplier + dot(active.solve(error), active.atoms)
+            return multiplier + active.combine(problem, active.solve(error))
 
         # Each of these multipliers is a valid proof, and round-off decides which is best.
         kept, polished = self.multiplier, repeat(SWEEPS, sweep, self.multiplier)
@@ -265,7 +265,9 @@ class NormBound(Bound):
         rate = active.spread(step)
         shift = divide(dot(slopes, x) - self.limit, dot(slopes, rate))
         shift = jnp.where(end.lam > 0, jnp.maximum(shift, -end.lam), 0)
-        point = problem.at(x - shift * rate, residual + shift * dot(step, active.atoms))
+        point = problem.at(
+            x - shift * rate, residual + shift * active.combine(problem, step)
+        )
         return end._replace(state=state._replace(point=point), lam=end.lam + shift)
 
     def prove(self, end: End) -> Proof:

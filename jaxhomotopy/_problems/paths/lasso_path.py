@@ -316,13 +316,13 @@ def _measured(
     """Certify a knot on the original data, with the best dual point that there is."""
     design, active, x = problem.design, state.active, point.x
     values = gather(x, active.index)
-    fresh = problem.pinned_residual(x, state.signs) - dot(values, active.atoms)
+    fresh = problem.pinned_residual(x, state.signs) - active.combine(problem, values)
     wanted = gather(problem.penalty.slopes(state.signs), active.index)
     wanted += problem.quadratic.ridge(active.index) * values
 
     def balanced(_: Array, residual: Array) -> Array:
         imbalance = design.overlap(active.atoms, active.index, residual) - wanted
-        return residual - dot(active.solve(imbalance), active.atoms)
+        return residual - active.combine(problem, active.solve(imbalance))
 
     # Newton steps on the residual alone put the free columns' correlations on their
     # weights. A step along the entering column's orthogonal part does the same for it.

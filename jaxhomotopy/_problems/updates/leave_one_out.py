@@ -31,6 +31,7 @@ from ..._status import Status, raise_on_failure
 from ..inputs import as_array, as_design, as_flag
 from ..posed import Posed, pose
 from ..solution import lasso_solution
+from ..tables import nonzero_rows
 
 
 class LeaveOneOutResult(eqx.Module):
@@ -133,9 +134,7 @@ def _every_row(given: Problem, limits: Limits, intercept: bool) -> LeaveOneOutRe
     if intercept:
         design = _near_zero(design, weights)
     else:
-        # No row of rational numbers is orthogonal to the sines of the integers.
-        probe = jnp.sin(1 + positions(given.n).astype(y.dtype))
-        weights = jnp.where((design.apply(probe) != 0) | (y != 0), weights, 0)
+        weights = jnp.where(nonzero_rows(design, y), weights, 0)
     fixed = lax.stop_gradient(design)
     squares = None if fixed.matrix is None else fixed.matrix**2
 
