@@ -75,6 +75,7 @@ nav:
       - The textbook homotopy: textbook.md
       - The papers' results: papers.md
       - Performance: performance.md
+      - The native predictor: native.md
       - Limits: limits.md
   - Reference:
       - API: api.md

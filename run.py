@@ -4,6 +4,7 @@ python run.py quickstart    recover a photograph, and learn weights through the 
 python run.py test          run the tests; further arguments go to pytest
 python run.py test-large    run large cases, with the settings that users have
 python run.py lint          run ruff and pyright
+python run.py native        check the C++: format, warnings and sanitizers
 python run.py docs          build the manual into site/
 python run.py examples      run the examples, small, and the code in the documentation
 python run.py benchmark     time the solvers beside their peers
@@ -33,6 +34,7 @@ TASKS = {
             ["-m", "pyright", "--pythonpath", str(PYTHON)],
         ],
     ),
+    "native": ("native", [["native/check.py"]]),
     "docs": ("docs,examples", [["-m", "mkdocs", "build", "--strict"]]),
     "examples": ("examples", [["docs/check.py"]]),
     "benchmark": ("benchmarks", [["benchmarks/compare.py"]]),
@@ -47,7 +49,9 @@ def python(*arguments: str) -> None:
 
 def install(extras: str) -> None:
     """Install the package with `extras`, unless that has been done."""
-    wanted = (ROOT / "pyproject.toml").read_bytes() + extras.encode()
+    # An install compiles the native predictor, so a change to that calls for another.
+    sources = [ROOT / "pyproject.toml", *sorted(ROOT.glob("native/*.*"))]
+    wanted = b"".join(path.read_bytes() for path in sources) + extras.encode()
     stamp = VENV / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
     if not stamp.exists():
         print(f"Installing jaxhomotopy[{extras}] into {VENV}", flush=True)

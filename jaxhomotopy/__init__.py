@@ -1,6 +1,6 @@
 """Exact, differentiable ℓ1 solvers for JAX."""
 
-from . import bases, criteria, nn, streaming
+from . import bases, criteria, native, nn, streaming
 from ._applications.learning.tuning import TuneResult, tune
 from ._checkpoint.files import load, save
 from ._problems.lasso import lam_max, lasso, lasso_gram
@@ -57,6 +57,7 @@ __all__ = [
     "lasso_path",
     "leave_one_out",
     "load",
+    "native",
     "nn",
     "reweighted_lasso",
     "robust_decode",

@@ -12,22 +12,34 @@ modes, and it never looks at the steps that found the solution.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import count, divide, dot, finite, gather, largest, pack, scatter
+from .._jax.arrays import (
+    count,
+    divide,
+    dot,
+    finite,
+    gather,
+    largest,
+    pack,
+    reduce,
+    scatter,
+)
 from .._jax.batching import LOCKSTEP_BYTES, Lanes, batchable
 from .._jax.control import when, while_loop
+from .._jax.ffi import native_or_portable
 from .._jax.lapack import cholesky, solve_lower
 from .._jax.tangents import slope, with_tangent
 from .designs.base import Design
 from .newton import Blocks, blocks_of
 from .penalty import Penalty
+from .predictors import native
 from .problem import Problem
-from .sizes import chunk_size, smallest
+from .sizes import NATIVE_SLOTS, chunk_size, smallest
 from .tolerances import tolerances
 
 
@@ -112,7 +124,9 @@ def solve_on_support(
     square of the whole capacity for every problem in a batch.
     """
 
-    def one(design: Design, l2: Array, support: Array, rhs: Array) -> Array:
+    def one(
+        design: Design, l2: Array, support: Array, rhs: Array, sizes: tuple = sizes
+    ) -> Array:
         # The support is part of each loop's state, or XLA would hoist every size out.
         def solve(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             blocks = blocks_of(design, l2, jitter=size**0.5)
@@ -142,7 +156,55 @@ def solve_on_support(
         return x if len(sizes) == 1 else lanes.redo(lambda *a: one(*a[:-1]), x, large)
 
     lane_bytes = 2 * sizes[-1] * (sizes[-1] + design.shape[0]) * rhs.dtype.itemsize
-    return batchable(one, many, lane_bytes)(design, l2, support, rhs)
+    if rhs.dtype != jnp.float64 or not native.reads(design):
+        return batchable(one, many, lane_bytes)(design, l2, support, rhs)
+    # Smaller supports seldom get here, so they have no sizes of their own to compile.
+    large = (*(size for size in sizes[:-1] if size > NATIVE_SLOTS), sizes[-1])
+
+    def finish(*args: Any) -> Array:
+        # Without the barrier, XLA would factor the support whether needed or not.
+        design, l2, support, rhs, _ = lax.optimization_barrier(args)
+        return one(design, l2, support, rhs, large)
+
+    def one_natively(design: Design, l2: Array, support: Array, rhs: Array) -> Array:
+        args = design, l2, support, rhs
+        guess = native.solve_on_support(Lanes.single(*args)).first
+        return when(~_is_accurate(*args, guess), partial(finish, *args), guess.x)
+
+    def many_natively(lanes: Lanes) -> Array:
+        guesses = native.solve_on_support(lanes)
+        accurate = lanes.extended(guesses).together(_is_accurate)
+        return lanes.redo(finish, guesses.x, ~accurate)
+
+    def either_one(*args: Any) -> Array:
+        return native_or_portable(one_natively, one, args[-1], *args)
+
+    def either_many(lanes: Lanes) -> Array:
+        jacobian = lanes.shares(lambda design, l2, support, _: (design, l2, support))
+        if jacobian or native.copies_design(lanes, lambda design, *_: design):
+            return many(lanes)
+        like = lanes.together(lambda *args: args[-1])
+        return lanes.native_or_portable(many_natively, many, like)
+
+    return batchable(either_one, either_many, lane_bytes)(design, l2, support, rhs)
+
+
+def _is_accurate(
+    design: Design, l2: Array, support: Array, rhs: Array, guess: native.Guess
+) -> Bool[Array, ""]:
+    """Whether a guess has ten digits right, in the norm that the Hessian defines."""
+    residual = rhs - _hessian_product(design, l2, guess.x)
+    curvature = design.column_norms() ** 2 + l2
+    error, energy = reduce(
+        sums=[
+            jnp.where(support, residual**2 / curvature, 0),
+            jnp.where(support, rhs * guess.x, 0),
+        ]
+    )
+    goal = energy * tolerances(rhs.dtype).eps ** 1.25
+    # Squares that have overflowed or underflowed prove nothing.
+    measured = (goal < jnp.inf) & ((goal > 0) | jnp.all(~support | (rhs == 0)))
+    return measured & (guess.condition * error <= goal)
 
 
 class _Iterate(NamedTuple):

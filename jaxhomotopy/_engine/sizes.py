@@ -49,6 +49,18 @@ FISTA_STEPS = 500
 # products with fewer cost no less. It pays once the design is this many times as wide.
 SMALLEST_WORKING_SET, WORKING_SET_GAIN = 128, 3
 
+# The native predictor adds one column at a time. Where the support may pass this size,
+# shrinkage and one blocked factorisation are faster.
+LARGEST_NATIVE = 2048
+# Likewise for the support that it factors for a derivative.
+NATIVE_SLOTS = 256
+# It gives a problem one thread. At twice this rank FISTA, which uses them all, needs
+# little more work.
+NATIVE_RANK = 512
+# On working sets a lane takes about this many products with the design, and the Gram
+# matrix takes one for each column. Beyond the largest, its rows are in no cache.
+COLUMNS_PER_LANE, LARGEST_NATIVE_GRAM = 8, 2048
+
 # ADMM factors a matrix of the design's rank, which beyond this outweighs the solves.
 ADMM_RANK = 1024
 # Over-relaxation, at the top of the range 1.5 to 1.8 that Boyd et al. report as fastest.

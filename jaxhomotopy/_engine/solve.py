@@ -9,13 +9,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._jax.arrays import pack
 from .._jax.batching import Lanes, batchable
-from .._jax.control import repeat
+from .._jax.control import repeat, varying, when
+from .._jax.ffi import native_or_portable
 from .._status import Status
 from .certificate import Evidence, certify
 from .driver import Result, Start, drive
 from .homotopy.factor import Factor
 from .newton import Blocks, blocks_of, newton, promising_signs
-from .predictors import predict, predict_batch, predicts_batches
+from .predictors import native, predict, predict_batch, predicts_batches
 from .problem import Problem
 from .sizes import NEWTON_STEPS, SMALLEST_BATCH, Limits, chunk_size
 
@@ -33,24 +34,42 @@ def solve(
     The `predictor` runs before a cold solve. A warm start goes straight to the
     homotopy, unless it is a bare vector in a batch.
     """
+    guessing = predictor and dual is None and limits.max_steps > 0
+    warm = x is not None
+    natively = guessing and native.suits(problem, limits)
+
+    def cold(problem: Problem) -> Result:
+        return drive(problem, limits, Start(predict(problem)), guessed=True)[0]
 
     def one(problem: Problem, x: Array | None, dual: Array | None) -> Result:
-        if predictor and x is None:
-            return drive(problem, limits, Start(predict(problem)), guessed=True)[0]
-        x = problem.penalty.origin if x is None else x
-        return drive(problem, limits, Start(x, dual))[0]
+        if not predictor or x is not None:
+            x = problem.penalty.origin if x is None else x
+            return drive(problem, limits, Start(x, dual))[0]
+        if not (natively and native.pays_alone(problem)):
+            return cold(problem)
+        solver = partial(_solve_natively, limits)
+        return native_or_portable(solver, cold, _blank(problem), problem)
 
     def many(lanes: Lanes) -> Result:
-        problem, _, dual = lanes.args
-        design, slots = problem.design, limits.blocks[0]
+        slots = limits.blocks[0]
         shared = lanes.shares(lambda p, *_: (p.design, p.quadratic.l2))
-        guessing = predictor and dual is None and limits.max_steps > 0
-        if not (shared and guessing and predicts_batches(lanes)):
-            return lanes.in_turn(one)
-        lanes = lanes._replace(args=lanes.args[:2], batched=lanes.batched[:2])
-        blocks = blocks_of(design, problem.quadratic.l2, lanes.size, slots)
-        most = chunk_size(design.shape, slots, lanes.width is not None)
-        return lanes.in_chunks(partial(_solve_batch, blocks, limits), most)
+        together = shared and guessing and predicts_batches(lanes)
+
+        def portable(lanes: Lanes) -> Result:
+            if not together:
+                return lanes.in_turn(one)
+            lanes, quadratic = lanes.leading(2), lanes.args[0].quadratic
+            blocks = blocks_of(quadratic.design, quadratic.l2, lanes.size, slots)
+            most = chunk_size(quadratic.design.shape, slots, lanes.width is not None)
+            return lanes.in_chunks(partial(_solve_batch, blocks, limits), most)
+
+        # The library takes no start, so it must not replace the homotopy from one.
+        wanted = natively and (together or not warm)
+        if not wanted or native.copies_design(lanes, lambda p, *_: p.design):
+            return portable(lanes)
+        like = lanes.together(lambda problem, *_: _blank(problem))
+        solver = partial(_solve_batch_natively, limits)
+        return lanes.native_or_portable(solver, portable, like)
 
     return batchable(one, many, limits.lane_bytes)(
         *lax.stop_gradient((problem, x, dual))
@@ -65,6 +84,44 @@ def resume(problem: Problem, limits: Limits, start: Start) -> tuple[Result, Fact
     result, factor = one(*lax.stop_gradient((problem, start)))
     assert factor is not None
     return result, factor
+
+
+def _blank(problem: Problem) -> Result:
+    """A result of the right types."""
+    x, steps = jnp.zeros_like(problem.norms), jnp.int32(0)
+    return varying(Result(x, x, steps, problem.scale, problem.validate()), problem)
+
+
+def _certified(problem: Problem, guess: native.Guess) -> tuple[Result, Bool[Array, ""]]:
+    """A native guess as the result of one Newton step, and whether it is the solution."""
+    point, status = problem.at(guess.x), problem.validate()
+    kkt, converged, optimal = certify(
+        problem, point, Evidence(condition=guess.condition)
+    )
+    solved = (
+        converged & optimal & (status == Status.success) & ~jnp.isnan(guess.condition)
+    )
+    return Result(point.x, point.correlation, jnp.int32(1), kkt, status), solved
+
+
+def _finish(limits: Limits, problem: Problem, old: Result) -> Result:
+    """Solve from a guess that was not certified."""
+    # Without the barrier, XLA would run the driver's preparations whether needed or not.
+    problem, x = lax.optimization_barrier((problem, old.x))
+    return drive(problem, limits.after_guess(), Start(x))[0]
+
+
+def _solve_natively(limits: Limits, problem: Problem) -> Result:
+    guess = native.predict(Lanes.single(problem), limits)
+    result, solved = _certified(problem, guess.first)
+    return when(~solved, partial(_finish, limits, problem), result)
+
+
+def _solve_batch_natively(limits: Limits, lanes: Lanes) -> Result:
+    """Certify the library's guesses together, and finish in turn those that fail."""
+    lanes = lanes.leading(1)
+    results, solved = lanes.extended(native.predict(lanes, limits)).together(_certified)
+    return lanes.redo(partial(_finish, limits), results, ~solved)
 
 
 class _Candidate(NamedTuple):

@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Int
 
 from .arrays import count, entry, largest
 from .control import mesh_of, partitionable, repeat, varying
+from .ffi import native_or_portable
 from .seal import kept
 from .static import require_memory
 
@@ -36,6 +37,11 @@ class Lanes(NamedTuple):
     args: tuple[Any, ...]
     batched: tuple[Any, ...]
     width: int | None = None
+
+    @classmethod
+    def single(cls, *args: Any) -> "Lanes":
+        """Arguments of which none has a lane axis."""
+        return cls(args, jax.tree.map(lambda _: False, args))
 
     @property
     def varying(self) -> list[Array]:
@@ -73,6 +79,23 @@ class Lanes(NamedTuple):
         """Append arguments that have a lane axis."""
         flags = jax.tree.map(lambda _: True, values)
         return Lanes((*self.args, *values), (*self.batched, *flags), self.width)
+
+    def leading(self, count: int) -> "Lanes":
+        """Keep the first `count` arguments."""
+        return self._replace(args=self.args[:count], batched=self.batched[:count])
+
+    def native_or_portable(
+        self, native: Callable[["Lanes"], T], portable: Callable[["Lanes"], T], like: T
+    ) -> T:
+        """`ffi.native_or_portable`, for functions of a batch."""
+        batched, width = self.batched, self.width
+        native = native if width is None else portable
+        return native_or_portable(
+            lambda *args: native(Lanes(args, batched, width)),
+            lambda *args: portable(Lanes(args, batched, width)),
+            like,
+            *self.args,
+        )
 
     def together(self, function: Callable[..., T]) -> T:
         """Apply `function` to all lanes at once."""

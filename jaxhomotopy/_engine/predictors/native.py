@@ -1,0 +1,170 @@
+"""Guesses from the C++ library in `native/`, which as a rule are exact.
+
+Its handlers take float64 operands, each with a first axis of one entry a lane, or of one
+entry for all lanes.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._jax import ffi
+from ..._jax.arrays import divide
+from ..._jax.batching import Lanes
+from ..._jax.seal import sealed
+from ..designs.base import Design
+from ..designs.dense import Dense, Gram
+from ..designs.rows import Weighted
+from ..problem import Problem
+from ..sizes import (
+    COLUMNS_PER_LANE,
+    LARGEST_NATIVE,
+    LARGEST_NATIVE_GRAM,
+    NATIVE_RANK,
+    NATIVE_SLOTS,
+    SMALLEST_BATCH,
+    Limits,
+)
+
+
+class Guess(NamedTuple):
+    """`x`, and a bound on the inverse Hessian of its support; see `Evidence`.
+
+    `condition` is NaN if the library gave up. `x` is then the origin.
+    """
+
+    x: Float[Array, "... n"]
+    condition: Float[Array, "..."]
+
+    @property
+    def first(self) -> "Guess":
+        """The guess for the first lane."""
+        return Guess(self.x[0], self.condition[0])
+
+
+class Layout(enum.IntEnum):
+    """What a handler's matrix holds: `AᵀA`, `A` or `Aᵀ`."""
+
+    GRAM, ROWS, COLUMNS = range(3)
+
+
+def reads(design: Design) -> bool:
+    """Whether the library is active, and can read this design."""
+    weighted = isinstance(design, Weighted) and isinstance(design.design, Dense)
+    return (weighted or isinstance(design, Dense | Gram)) and ffi.is_active()
+
+
+def suits(problem: Problem, limits: Limits) -> bool:
+    """Whether `predict` serves this problem."""
+    return _most_nonzeros(problem, limits) <= LARGEST_NATIVE and reads(problem.design)
+
+
+def pays_alone(problem: Problem) -> bool:
+    """Whether `predict` is also the faster way for one problem outside a batch."""
+    # The library reads float64, and a wider copy would cost what it saves.
+    wide = problem.norms.dtype == jnp.float64
+    return wide and min(problem.design.shape) <= NATIVE_RANK
+
+
+def copies_design(lanes: Lanes, design_of: Callable[..., Any]) -> bool:
+    """Whether a batch would need a copy of `A` for each lane, to weight its rows."""
+    return isinstance(design_of(*lanes.args), Weighted) and not lanes.shares(design_of)
+
+
+def predict(lanes: Lanes, limits: Limits) -> Guess:
+    """Guess the solutions of lanes of `(problem,)`. With no lane axis, there is one."""
+    problem, batched = lanes.first[0], lanes.batched
+    dtype, layout = problem.norms.dtype, _layout(lanes, lambda p: p.design)
+
+    def target(p: Problem) -> Array:
+        design, y = p.design, p.quadratic.target
+        if layout == Layout.GRAM:
+            return design.correlate(y)
+        return jnp.sqrt(design.weights) * y if isinstance(design, Weighted) else y
+
+    def call(*args: Problem) -> Guess:
+        wide = jax.tree.map(lambda v: v.astype(float) if v.dtype == dtype else v, args)
+        lanes = Lanes(wide, batched)
+        floor = 0 if problem.penalty.positive else -np.inf
+        operands = (
+            _matrix(lanes, lambda p: p.design, layout),
+            _stacked(lanes, lambda p: (p.design, p.quadratic.target), target),
+            _by_column(lanes, problem.n, lambda p: p.weights),
+            _by_column(lanes, problem.n, lambda p: p.penalty.lower, floor),
+            _by_column(lanes, problem.n, lambda p: p.penalty.upper, np.inf),
+            _by_column(lanes, problem.n, lambda p: p.quadratic.l2),
+            divide(1, _by_column(lanes, problem.n, lambda p: p.norms)),
+            _stacked(lanes, lambda p: p, lambda p: p.scale),
+        )
+        # The homotopy's default. As in any predictor, these steps are not counted.
+        steps = 20 * _most_nonzeros(problem, limits) + 100
+        settings = {"layout": layout, "capacity": limits.capacity, "steps": steps}
+        results = ffi.call("lasso", operands, (_size(lanes), problem.n), settings)
+        return Guess(*(v.astype(dtype) for v in results))
+
+    return call(*lanes.args) if dtype == jnp.float64 else sealed(call, *lanes.args)
+
+
+def solve_on_support(lanes: Lanes) -> Guess:
+    """Guess `derivative.solve_on_support` for lanes of its float64 arguments."""
+    n, layout = lanes.first[0].shape[1], _layout(lanes, lambda design, *_: design)
+    operands = (
+        _matrix(lanes, lambda design, *_: design, layout),
+        _by_column(lanes, n, lambda *args: args[1]),
+        _stacked(lanes, lambda *args: args[2], lambda *args: args[2]),
+        _by_column(lanes, n, lambda *args: args[3]),
+    )
+    settings = {"layout": layout, "capacity": NATIVE_SLOTS}
+    return Guess(*ffi.call("support", operands, (_size(lanes), n), settings))
+
+
+def _most_nonzeros(problem: Problem, limits: Limits) -> int:
+    return problem.n if problem.penalty.bounded else limits.capacity
+
+
+def _size(lanes: Lanes) -> int:
+    return lanes.size if lanes.varying else 1
+
+
+def _layout(lanes: Lanes, design_of: Callable[..., Any]) -> Layout:
+    design, size = design_of(*lanes.first), _size(lanes)
+    if isinstance(design, Gram):
+        return Layout.GRAM
+    if size < SMALLEST_BATCH or not lanes.shares(design_of):
+        return Layout.ROWS
+    pays = design.shape[1] <= min(COLUMNS_PER_LANE * size, LARGEST_NATIVE_GRAM)
+    return Layout.GRAM if pays else Layout.COLUMNS
+
+
+def _stacked(lanes: Lanes, source: Callable[..., Any], operand: Callable) -> Array:
+    """An operand that depends only on the part of the arguments that `source` picks."""
+    if lanes.shares(source):
+        return operand(*lanes.first)[None]
+    return lanes.together(operand)
+
+
+def _by_column(
+    lanes: Lanes, n: int, pick: Callable[..., Any], default: float = 0
+) -> Array:
+    def operand(*args: Any) -> Array:
+        value = pick(*args)
+        return jnp.full(n, default if value is None else value, jnp.float64)
+
+    return _stacked(lanes, pick, operand)
+
+
+def _matrix(lanes: Lanes, design_of: Callable[..., Any], layout: Layout) -> Array:
+    def operand(*args: Any) -> Array:
+        design = design_of(*args)
+        if layout == Layout.GRAM:
+            return design.gram_matrix()
+        if isinstance(design, Weighted):
+            design = Dense(jnp.sqrt(design.weights)[:, None] * design.design.matrix)  # type: ignore
+        return design.A.T if layout == Layout.COLUMNS else design.A
+
+    return _stacked(lanes, design_of, operand)

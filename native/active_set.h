@@ -1,0 +1,285 @@
+// An active-set method for the lasso on a Gram matrix G:
+//
+//     minimise  ½ xᵀGx - bᵀx + Σ weightⱼ|xⱼ| + ½ Σ ridgeⱼ xⱼ²   over lower ≤ x ≤ upper.
+//
+// As in the Python engine, a coefficient is pinned at a breakpoint of its penalty, or
+// free on the segment between two. The free ones are always optimal given the others.
+// A step moves one pinned coefficient that violates its optimality condition, and the
+// free ones with it, until the violation is gone. Any that reaches the end of its
+// segment on the way is pinned. Each step lowers the objective.
+//
+// Unlike a homotopy, this may take the violators in any order. So one pass over the
+// Gram rows serves several steps.
+
+#pragma once
+
+#include <vector>
+
+#include "factor.h"
+#include "kernels.h"
+
+namespace jaxhomotopy {
+
+// Arrays with one entry a column. A unit is the reciprocal of the column's norm, or 0.
+struct Columns {
+  const double *weights, *lower, *upper, *ridge, *units;
+
+  double origin(Index j) const { return std::min(std::max(0.0, lower[j]), upper[j]); }
+
+  // The penalty's slopes on either side of x. Beyond a bound they are infinite.
+  double slope_above(Index j, double x) const {
+    return x < upper[j] ? (x < 0 ? -weights[j] : weights[j]) : kInf;
+  }
+  double slope_below(Index j, double x) const {
+    return x > lower[j] ? (x > 0 ? weights[j] : -weights[j]) : -kInf;
+  }
+};
+
+struct Limits {
+  Index capacity, steps;
+};
+
+class ActiveSet {
+ public:
+  // Starts a problem that has no columns yet. `scale` is ‖y‖.
+  void reset(double scale, Limits limits) {
+    scale_ = scale;
+    limits_ = limits;
+    n_ = size_ = 0;
+    length_ = 0;
+    factor_.clear();
+    for (auto* v : {&values_, &slopes_, &lows_, &highs_, &overlap_, &direction_}) {
+      v->resize(padded(limits.capacity));
+    }
+    index_.resize(limits.capacity);
+    rows_.resize(limits.capacity);
+  }
+
+  // Grows the problem to `n` columns, of which the new ones are at their origins.
+  void extend(const double* gram, Index stride, Index n, const Columns& columns) {
+    gram_ = gram;
+    stride_ = stride;
+    columns_ = columns;
+    for (auto* v : {&x_, &linear_, &correlation_, &below_, &above_}) v->resize(n);
+    scores_.assign((n + kClasses - 1) / kClasses * kClasses, 0.0);
+    for (Index j = n_; j < n; ++j) place(j, columns.origin(j));
+    n_ = n;
+    for (Index i = 0; i < size_; ++i) rows_[i] = row(index_[i]);
+  }
+
+  // Defines b as that which gives the present x these values of b - Gx.
+  void set_residual(const double* residual) {
+    for (Index j = 0; j < n_; ++j) {
+      linear_[j] = residual[j] - columns_.ridge[j] * x_[j];
+    }
+    add_rows(linear_.data(), n_, rows_.data(), values_.data(), size_, 1);
+  }
+
+  // Defines b, before the first step.
+  void set_target(const double* b) {
+    std::copy_n(b, n_, linear_.data());
+    for (Index j = 0; j < n_; ++j) shift(j, -x_[j]);
+  }
+
+  // Steps to the optimum. Returns false if it gives up, at some point within the
+  // bounds.
+  bool solve() {
+    for (int refinements = 0; refinements < kRefinements;) {
+      std::copy_n(linear_.data(), n_, correlation_.data());
+      add_rows(correlation_.data(), n_, rows_.data(), values_.data(), size_, -1);
+      const double imbalance = rebalance();
+      if (!(imbalance < kInf)) return false;
+
+      // A copy of a free column shares its imbalance, and must not take its place.
+      const double noise = roundoff() + 2 * imbalance;
+      violations(correlation_.data(), below_.data(), above_.data(), columns_.units, n_,
+                 scores_.data());
+      double best[kClasses], positions[kClasses];
+      class_maxima(scores_.data(), scores_.size(), best, positions);
+      const double worst = *std::max_element(best, best + kClasses);
+      const Index steps_before = limits_.steps;
+      while (true) {
+        double* next = std::max_element(best, best + kClasses);
+        if (!(*next > std::max(noise, kShare * worst))) break;
+        const double least = std::max(noise, kShare * *next);
+        if (!enter(static_cast<Index>(positions[next - best]), least)) return false;
+        *next = 0;
+      }
+      if (limits_.steps < steps_before) continue;
+      if (imbalance <= roundoff() && worst <= noise) break;
+      ++refinements;
+    }
+    return true;
+  }
+
+  // Writes the coefficients. Those within round-off of a breakpoint are put on it.
+  void read(double* x) const {
+    std::copy_n(x_.data(), n_, x);
+    for (Index i = 0; i < size_; ++i) {
+      const double negligible = 4 * kEps * scale_ * columns_.units[index_[i]] *
+                                rows_[i][index_[i]] / curvature(index_[i]);
+      double value = std::abs(values_[i]) > negligible ? values_[i] : 0;
+      if (value <= lows_[i] + negligible) value = lows_[i];
+      if (value >= highs_[i] - negligible) value = highs_[i];
+      x[index_[i]] = value;
+    }
+  }
+
+  // A bound on the norm of the free columns' inverse Hessian, at a unit diagonal.
+  double condition() {
+    for (Index i = 0; i < size_; ++i) overlap_[i] = curvature(index_[i]);
+    return factor_.condition(overlap_.data());
+  }
+
+  Index size() const { return size_; }
+
+  // The violation, for a unit column, that rounding explains.
+  double roundoff() const { return kEps * (8 * scale_ + 2 * length_); }
+
+ private:
+  // A violator is taken if it has this share of the worst violation, and keeps this
+  // share of its own through the steps before it. Weaker ones tend to leave again.
+  static constexpr double kShare = 0.5;
+  // Newton steps that have not reached round-off by now never will.
+  static constexpr int kRefinements = 3;
+
+  const double* row(Index j) const { return gram_ + j * stride_; }
+  double curvature(Index j) const { return row(j)[j] + columns_.ridge[j]; }
+
+  void place(Index j, double x) {
+    x_[j] = x;
+    below_[j] = columns_.slope_below(j, x);
+    above_[j] = columns_.slope_above(j, x);
+  }
+
+  // Adds a multiple of the Hessian's column j to the linear term.
+  void shift(Index j, double amount) {
+    if (amount == 0) return;
+    const double* gram_row = row(j);
+    add_rows(linear_.data(), n_, &gram_row, &amount, 1, 1);
+    linear_[j] += columns_.ridge[j] * amount;
+  }
+
+  void pin(Index j, double x) {
+    place(j, x);
+    shift(j, -x);
+  }
+
+  // Removes by a Newton step what rounding has left of the free columns' violations.
+  // Returns the largest of them, or NaN if the arithmetic has failed.
+  double rebalance() {
+    double largest = 0, square = 0;
+    for (Index i = 0; i < size_; ++i) {
+      const Index j = index_[i];
+      overlap_[i] = correlation_[j] - columns_.ridge[j] * values_[i] - slopes_[i];
+      largest = std::max(largest, std::abs(overlap_[i]) * columns_.units[j]);
+      square += values_[i] * values_[i] * rows_[i][j];
+    }
+    length_ = std::sqrt(square);
+    factor_.solve(overlap_.data(), direction_.data());
+    for (Index i = 0; i < size_; ++i) {
+      values_[i] = std::min(std::max(values_[i] + direction_[i], lows_[i]), highs_[i]);
+    }
+    return largest + 0 * length_;
+  }
+
+  // Takes a step with column j, if its violation is still above `least`.
+  bool enter(Index j, double least) {
+    double correlation = linear_[j];
+    for (Index i = 0; i < size_; ++i) {
+      overlap_[i] = rows_[i][j];
+      correlation -= overlap_[i] * values_[i];
+    }
+    const bool rises = correlation > above_[j];
+    const double sign = rises ? 1 : -1, slope = rises ? above_[j] : below_[j];
+    double violation = sign * (correlation - slope), x = x_[j];
+    if (!(violation * columns_.units[j] > least)) return true;
+
+    double low = columns_.lower[j], high = columns_.upper[j];
+    if (slope > 0) low = std::max(low, 0.0);
+    if (slope < 0) high = std::min(high, 0.0);
+    shift(j, x);
+    while (true) {
+      const double schur_complement =
+          curvature(j) - factor_.solve(overlap_.data(), direction_.data());
+      // A dependent column moves at no cost, until it displaces a free one.
+      const bool independent = schur_complement > kDependence * curvature(j);
+      const double whole = independent ? violation / schur_complement : kInf;
+      double step = std::min(whole, rises ? high - x : x - low);
+      const Index leaving = ratio_test(sign, step);
+      const bool joins = leaving < 0 && step == whole;
+      if (--limits_.steps < 0 || !(step < kInf) ||
+          (joins && size_ == limits_.capacity)) {
+        pin(j, x);
+        return false;
+      }
+      for (Index i = 0; i < size_; ++i) values_[i] -= sign * step * direction_[i];
+      x += sign * step;
+      if (leaving >= 0) {
+        violation = std::max(violation - step * schur_complement, 0.0);
+        leave(leaving,
+              sign * direction_[leaving] > 0 ? lows_[leaving] : highs_[leaving]);
+        continue;
+      }
+      if (!joins) {
+        pin(j, rises ? high : low);
+        return true;
+      }
+      factor_.append(direction_.data(), schur_complement);
+      index_[size_] = j;
+      rows_[size_] = row(j);
+      values_[size_] = x;
+      slopes_[size_] = slope;
+      lows_[size_] = low;
+      highs_[size_++] = high;
+      x_[j] = 0;
+      below_[j] = -kInf;
+      above_[j] = kInf;
+      return true;
+    }
+  }
+
+  // Shortens `step` to where a free coefficient first meets the end of its segment.
+  // Returns that slot, or -1.
+  Index ratio_test(double sign, double& step) const {
+    Index leaving = -1;
+    for (Index i = 0; i < size_; ++i) {
+      const double rate = sign * direction_[i], reached = values_[i] - step * rate;
+      if (reached < lows_[i] || reached > highs_[i]) {
+        step = std::max((values_[i] - (rate > 0 ? lows_[i] : highs_[i])) / rate, 0.0);
+        leaving = i;
+      }
+    }
+    return leaving;
+  }
+
+  void leave(Index slot, double x) {
+    pin(index_[slot], x);
+    factor_.remove(slot);
+    const auto close_up = [&](auto& v) {
+      std::copy(v.begin() + slot + 1, v.begin() + size_, v.begin() + slot);
+    };
+    for (auto* v : {&values_, &slopes_, &lows_, &highs_, &overlap_}) close_up(*v);
+    close_up(index_);
+    close_up(rows_);
+    --size_;
+  }
+
+  const double* gram_ = nullptr;
+  Index stride_ = 0, n_ = 0, size_ = 0;
+  Columns columns_ = {};
+  Limits limits_ = {};
+  double scale_ = 0, length_ = 0;  // ‖y‖, and the norm of x for unit columns
+
+  // By column. `x_` is the pinned part of x, and `linear_` is b less its Hessian
+  // product. A pinned column is optimal while its correlation is in [below, above].
+  std::vector<double> x_, linear_, correlation_, below_, above_, scores_;
+
+  // By slot, for the free columns.
+  std::vector<Index> index_;
+  std::vector<const double*> rows_;
+  std::vector<double> values_, slopes_, lows_, highs_, overlap_, direction_;
+  InverseFactor factor_;
+};
+
+}  // namespace jaxhomotopy

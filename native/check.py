@@ -1,0 +1,129 @@
+"""Check the C++: its format, its warnings, and its behaviour under the sanitizers.
+
+The handlers are called directly, on degenerate and non-finite input. Whatever they are
+given they must return, and what they call solved on valid input must be a solution.
+"""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+from compile import HERE, compile_library, compiler
+
+from jaxhomotopy._engine.predictors.native import Layout
+from jaxhomotopy._jax import ffi
+
+STRICT = "-Wall -Wextra -Werror -O1 -g -D_GLIBCXX_ASSERTIONS"
+SANITIZERS = (
+    "-fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all"
+)
+SHAPES = [(1, 1), (1, 7), (7, 1), (5, 17), (33, 6), (30, 90), (1030, 13)]
+BAD = [np.nan, np.inf, -np.inf, 0.0, -1.0, 1e300, -1e300, 1e-300, 5e-324]
+LANES = 19
+
+call = jax.jit(
+    lambda name, operands, shape, settings: ffi.call(
+        name, operands, shape, dict(settings)
+    ),
+    static_argnums=(0, 2, 3),
+)
+
+
+def design(rng, m, n):
+    """A matrix that is generic, tied, repeated, of low rank, badly scaled or zero."""
+    A = rng.normal(size=(m, n))
+    return [
+        A,
+        np.sign(A),
+        A[:, rng.integers(0, n // 2 + 1, n)],
+        A[:, :2] @ rng.normal(size=(min(n, 2), n)),
+        A * 10.0 ** rng.uniform(-8, 8, n),
+        A * (rng.random(n) < 0.5),
+    ][rng.integers(6)]
+
+
+def spoiled(rng, operands):
+    """The operands, with bad values in a few entries of one, or in all of them."""
+    victim = rng.integers(len(operands))
+    hit = rng.random(operands[victim].shape) < rng.choice([0.02, 0.3, 1])
+    bad = np.where(hit, rng.choice(BAD, hit.shape), operands[victim])
+    return [bad if i == victim else v for i, v in enumerate(operands)]
+
+
+def trial(rng, m, n, layout, shared, capacity):
+    """Solve one batch, then spoil it. Returns the number of lanes solved."""
+    A = np.array([design(rng, m, n) for _ in range(1 if shared else LANES)])
+    y, G = rng.integers(-3, 4, (LANES, m)).astype(float), A.mT @ A
+    b, norms = (y[:, None] @ A)[:, 0], np.linalg.norm(A, axis=1)
+    weights = rng.choice([0, 0.01, 0.1, 0.1, 1, np.inf], (LANES, n))
+    lower = rng.choice([-np.inf, -np.inf, -0.5, 0, 0.25], (LANES, n))
+    upper = np.maximum(lower, rng.choice([np.inf, np.inf, 0.5, 0, -0.25], (LANES, n)))
+    ridge = rng.choice([0, 0, 0.1], (LANES, 1)) * np.ones(n)
+    matrix, units = [G, A, A.mT][layout], 1 / np.where(norms > 0, norms, np.inf)
+    target, scale = b if layout == Layout.GRAM else y, np.linalg.norm(y, axis=1)
+    operands = [matrix, target, weights, lower, upper, ridge, units, scale]
+    settings = ("layout", layout), ("capacity", capacity)
+    limited = (*settings, ("steps", 20 * n + 100))
+
+    x, condition = map(np.asarray, call("lasso", operands, (LANES, n), limited))
+    solved = ~np.isnan(condition)
+    assert ((lower <= x) & (x <= upper))[solved].all()
+    assert (((lower < x) & (x < upper) & (x != 0)).sum(1) <= capacity).all()
+    correlation = b - (G @ x[..., None])[..., 0] - ridge * x
+    above = np.where(x < upper, np.where(x < 0, -weights, weights), np.inf)
+    below = np.where(x > lower, np.where(x > 0, weights, -weights), -np.inf)
+    excess = np.maximum(correlation - above, below - correlation) * units
+    terms = scale + np.abs(x * (norms + ridge * units)).sum(1)
+    assert not (excess > 1e-9 * terms[:, None])[solved].any()
+
+    support = rng.random((LANES, n)) < rng.random((LANES, 1))
+    for _ in range(4):
+        jax.block_until_ready(
+            call("lasso", spoiled(rng, operands), (LANES, n), limited)
+        )
+        bad = spoiled(rng, [matrix, ridge, b])
+        arguments = [*bad[:2], support, bad[2]]
+        jax.block_until_ready(call("support", arguments, (LANES, n), settings))
+    return solved.sum()
+
+
+def stress(library):
+    jax.config.update("jax_enable_x64", True)
+    ffi.LIBRARY = library
+    with ffi.enabled(True):
+        assert ffi.is_active(), ffi.status()
+    rng, solved = np.random.default_rng(0), []
+    for (m, n), layout, shared in itertools.product(SHAPES, Layout, (True, False)):
+        capacity = n if shared else int(rng.choice([1, min(m, n), n]))
+        with np.errstate(invalid="ignore"):
+            solved += [trial(rng, m, n, layout, shared, capacity) for _ in range(3)]
+    print(f"Solved {sum(solved)} of {LANES * len(solved)} valid lanes, with no fault.")
+    assert sum(solved) > LANES * len(solved) / 2
+
+
+def main():
+    sources = [*HERE.glob("*.h"), *HERE.glob("*.cc")]
+    formatter = Path(sys.executable).with_name("clang-format")
+    subprocess.run([formatter, "--dry-run", "--Werror", *sources], check=True)
+    # Python is not instrumented, so the runtimes must be loaded ahead of it.
+    runtimes = [
+        subprocess.check_output(
+            [*compiler(), f"-print-file-name={name}"], text=True
+        ).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    ]
+    environment = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, "sanitized.so")
+        compile_library(library, *STRICT.split(), *SANITIZERS.split())
+        command = [sys.executable, __file__, library]
+        subprocess.run(command, env=os.environ | environment, check=True)
+
+
+if __name__ == "__main__":
+    stress(Path(sys.argv[1])) if len(sys.argv) > 1 else main()

@@ -1,0 +1,78 @@
+// The functions that XLA calls. jaxhomotopy/_engine/predictors/native.py calls XLA.
+
+#include "batch.h"
+#include "lasso.h"
+#include "support.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace jaxhomotopy {
+namespace {
+
+using Matrices = ffi::BufferR3<ffi::F64>;
+using Vectors = ffi::BufferR2<ffi::F64>;
+using Scalars = ffi::BufferR1<ffi::F64>;
+using Masks = ffi::BufferR2<ffi::PRED>;
+
+ffi::Future lasso(ffi::ThreadPool pool, Matrices matrix, Vectors target,
+                  Vectors weights, Vectors lower, Vectors upper, Vectors ridge,
+                  Vectors units, Scalars scale, ffi::Result<Vectors> x,
+                  ffi::Result<Scalars> condition, Index layout, Index capacity,
+                  Index steps) {
+  const LassoBatch batch = {{matrix, layout},
+                            target,
+                            weights,
+                            lower,
+                            upper,
+                            ridge,
+                            units,
+                            scale,
+                            *x,
+                            *condition,
+                            {capacity, steps}};
+  return share<LassoWorker>(pool, batch, batch.designs.entries.lanes == 1 ? kPanel : 1);
+}
+
+ffi::Future support(ffi::ThreadPool pool, Matrices matrix, Vectors ridge, Masks mask,
+                    Vectors rhs, ffi::Result<Vectors> x, ffi::Result<Scalars> condition,
+                    Index layout, Index capacity) {
+  const SupportBatch batch = {{matrix, layout}, ridge,   mask, rhs, *x,
+                              *condition,       capacity};
+  return share<SupportWorker>(pool, batch, kPanel);
+}
+
+}  // namespace
+
+#pragma GCC visibility push(default)
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxhomotopy_lasso, lasso,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<Matrices>()
+                                  .Arg<Vectors>()
+                                  .Arg<Vectors>()
+                                  .Arg<Vectors>()
+                                  .Arg<Vectors>()
+                                  .Arg<Vectors>()
+                                  .Arg<Vectors>()
+                                  .Arg<Scalars>()
+                                  .Ret<Vectors>()
+                                  .Ret<Scalars>()
+                                  .Attr<Index>("layout")
+                                  .Attr<Index>("capacity")
+                                  .Attr<Index>("steps"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxhomotopy_support, support,
+                              ffi::Ffi::Bind()
+                                  .Ctx<ffi::ThreadPool>()
+                                  .Arg<Matrices>()
+                                  .Arg<Vectors>()
+                                  .Arg<Masks>()
+                                  .Arg<Vectors>()
+                                  .Ret<Vectors>()
+                                  .Ret<Scalars>()
+                                  .Attr<Index>("layout")
+                                  .Attr<Index>("capacity"));
+
+#pragma GCC visibility pop
+
+}  // namespace jaxhomotopy

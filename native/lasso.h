@@ -1,0 +1,133 @@
+// Guesses at the solutions of a batch of lasso problems.
+
+#pragma once
+
+#include <vector>
+
+#include "active_set.h"
+#include "batch.h"
+#include "working_set.h"
+
+namespace jaxhomotopy {
+
+struct LassoBatch {
+  Designs designs;
+  Input target, weights, lower, upper, ridge, units, scale;
+  Output x, condition;
+  Limits limits;
+
+  bool is_consistent() const {
+    bool fits = designs.fits(x.lanes) && target.fits(x.lanes, designs.m) &&
+                scale.fits(x.lanes, 1) && x.size == designs.n &&
+                condition.lanes == x.lanes && limits.capacity >= 0;
+    for (const Input& input : {weights, lower, upper, ridge, units}) {
+      fits = fits && input.fits(x.lanes, designs.n);
+    }
+    return fits;
+  }
+
+  Columns columns(Index lane) const {
+    return {weights[lane], lower[lane], upper[lane], ridge[lane], units[lane]};
+  }
+
+  // Under vanishing weights many fits may be optimal. The one of least ℓ1 norm is
+  // wanted, and only the homotopy finds it.
+  bool is_well_posed(Index lane) const {
+    const Columns c = columns(lane);
+    const double negligible = 1e6 * kEps * *scale[lane];
+    for (Index j = 0; j < designs.n; ++j) {
+      const double weight = c.weights[j] * c.units[j];
+      if (c.ridge[j] > 0 || (negligible < weight && weight < kInf)) return true;
+    }
+    return false;
+  }
+
+  void give_up(Index lane) const {
+    for (Index j = 0; j < designs.n; ++j) x[lane][j] = columns(lane).origin(j);
+    *condition[lane] = kNaN;
+  }
+
+  template <typename Solver>
+  void report(Index lane, Solver& solver, bool solved) const {
+    *condition[lane] = solved ? solver.condition() : kNaN;
+    // Steps along nearly dependent columns can leave a worse start than the origin.
+    if (!(*condition[lane] < kInf)) return give_up(lane);
+    solver.read(x[lane]);
+  }
+};
+
+// One thread's buffers, which serve lane after lane.
+class LassoWorker {
+ public:
+  explicit LassoWorker(const LassoBatch& batch) : batch_(batch) {}
+
+  // The lanes must share their design, and be at most `kPanel`.
+  void solve(Index first, Index last) {
+    const Matrix A = batch_.designs[first];
+    searching_.clear();
+    for (Index lane = first; lane < last; ++lane) {
+      const Columns columns = batch_.columns(lane);
+      const double *target = batch_.target[lane], scale = *batch_.scale[lane];
+      if (!batch_.is_well_posed(lane)) {
+        batch_.give_up(lane);
+      } else if (batch_.designs.layout == Designs::kGram) {
+        solver_.reset(scale, batch_.limits);
+        solver_.extend(A.entries, A.n, A.n, columns);
+        solver_.set_target(target);
+        batch_.report(lane, solver_, solver_.solve());
+      } else {
+        set(lane).reset(A, target, columns, scale, batch_.limits);
+        searching_.push_back(lane);
+      }
+    }
+    // Working sets go in step, so that one pass over A serves them all.
+    while (!searching_.empty()) {
+      correlate(A);
+      size_t remaining = 0;
+      for (size_t i = 0; i < searching_.size(); ++i) {
+        const Index lane = searching_[i];
+        const WorkingSet::State state = set(lane).advance(&correlations_[i * A.n]);
+        if (state == WorkingSet::kSearching) {
+          searching_[remaining++] = lane;
+        } else {
+          batch_.report(lane, set(lane), state == WorkingSet::kSolved);
+        }
+      }
+      searching_.resize(remaining);
+    }
+  }
+
+ private:
+  WorkingSet& set(Index lane) {
+    return sets_[batch_.designs.entries.lanes == 1 ? lane % kPanel : 0];
+  }
+
+  // Aᵀr for each lane that is still searching.
+  void correlate(const Matrix& A) {
+    vectors_.resize(A.transposed ? A.n : A.m);
+    for (size_t i = 0; i < vectors_.size(); ++i) {
+      vectors_[i] = A.entries + i * (A.transposed ? A.m : A.n);
+    }
+    const Index count = searching_.size();
+    const double* residuals[kPanel];
+    for (Index i = 0; i < count; ++i) residuals[i] = set(searching_[i]).residual();
+    correlations_.assign(count * A.n, 0.0);
+    if (A.transposed) {
+      inner_products(residuals, count, vectors_.data(), A.n, A.m, correlations_.data(),
+                     A.n);
+      return;
+    }
+    for (Index i = 0; i < count; ++i) {
+      add_rows(&correlations_[i * A.n], A.n, vectors_.data(), residuals[i], A.m, 1);
+    }
+  }
+
+  const LassoBatch& batch_;
+  ActiveSet solver_;
+  WorkingSet sets_[kPanel];
+  std::vector<Index> searching_;
+  std::vector<const double*> vectors_;
+  std::vector<double> correlations_;
+};
+
+}  // namespace jaxhomotopy
