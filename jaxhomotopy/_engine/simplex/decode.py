@@ -27,6 +27,7 @@ from ..._status import Status, first_failure
 from ..sizes import IRLS_DECAY, IRLS_GROWTH, IRLS_RIDGE, IRLS_ROUNDS, Limits
 from .program import Decoder, Pairs
 from .solve import Vertex, solve
+from .span import deviations
 
 
 def predict(program: Decoder) -> Float[Array, " n"]:
@@ -72,12 +73,24 @@ class _Orthonormal(NamedTuple):
     Q: Float[Array, "k m"]
     T: Float[Array, "k k"]
     columns: Int[Array, " k"]
+    left_out: Bool[Array, " n"]  # dependent, but only up to the rounding of the data
 
     @classmethod
-    def of(cls, program: Decoder, first: Bool[Array, " n"]) -> "_Orthonormal":
+    def empty(cls, program: Decoder) -> "_Orthonormal":
+        """No columns yet."""
+        (m, n), dtype = program.matrix.shape, program.b.dtype
+        k = min(m, n)
+        Q, T = jnp.zeros((k, m), dtype), jnp.zeros((k, k), dtype)
+        return cls(Q, T, 0 * positions(k) + n, jnp.zeros(n, bool))
+
+    @classmethod
+    def of(
+        cls, program: Decoder, first: Bool[Array, " n"], rounding: Float[Array, " n"]
+    ) -> "_Orthonormal":
         """Gram-Schmidt on the `first` columns and then the rest, less dependent ones.
 
         Unlike an SVD it keeps each direction with a column, so a basis carries over.
+        A column is also left out if it is dependent up to its relative `rounding`.
         """
         (m, n), dtype = program.matrix.shape, program.b.dtype
         k, norms = min(m, n), jnp.linalg.norm(program.matrix, axis=0)
@@ -91,15 +104,25 @@ class _Orthonormal(NamedTuple):
                 q, t = q - dot(shares, old.Q), t - dot(shares, old.T)
             length = norm(q)
             terms = entry(norms, j) + norm(t * gather(norms, old.columns))
-            slot = jnp.where(length > program.tol.shared.roundoff * terms, slot, k)
+            resolved = length > program.tol.shared.roundoff * terms
+            rounded = resolved & (length <= entry(rounding, j) * terms)
+            slot = jnp.where(resolved & ~rounded, slot, k)
             new = q * divide(1, length), t * divide(1, length), j
-            pairs = zip(old, new, strict=True)
-            return cls(*(a.at[slot].set(b, mode="drop") for a, b in pairs))
+            pairs = zip(old[:3], new, strict=True)
+            Q, T, columns = (a.at[slot].set(b, mode="drop") for a, b in pairs)
+            return cls(Q, T, columns, old.left_out | (rounded & (positions(n) == j)))
 
-        empty = cls(
-            jnp.zeros((k, m), dtype), jnp.zeros((k, k), dtype), 0 * positions(k) + n
-        )
-        return repeat(n, append, varying(empty, program))
+        return repeat(n, append, varying(cls.empty(program), program))
+
+    def significance(self, program: Decoder, v: Array) -> Float[Array, " n"]:
+        """How well the new direction of each column that was left out fits a dual."""
+        rest = program.matrix - dot(self.Q.T, dot(self.Q, program.matrix))
+        lengths = jnp.linalg.norm(rest, axis=0)
+        scores = deviations(rest, v, program.widths[program.n :] > 0)
+        # Later columns may have spanned the direction, and then only round-off is left.
+        sizes = jnp.linalg.norm(program.matrix, axis=0)
+        new = self.left_out & (lengths > program.tol.noise * sizes)
+        return jnp.where(new, divide(scores, lengths), 0)
 
     def program(self, original: Decoder) -> Decoder:
         """The same program in these coordinates."""
@@ -112,27 +135,50 @@ class _Try(NamedTuple):
     program: Decoder
     coordinates: _Orthonormal
     vertex: Vertex  # where this try starts, and then where it ended
+    needed: Bool[Array, " n"]  # columns that proved to fit better than chance
     done: Bool[Array, ""]
 
 
 def decode(
-    program: Decoder, x: Array, signs: Array, v: Array | None, limits: Limits
+    program: Decoder,
+    x: Array,
+    signs: Array,
+    v: Array | None,
+    limits: Limits,
+    data_eps: float,
 ) -> Vertex:
     """Solve from a basis that `x` and `v` are near. It is not differentiable or batched.
 
     The optimum depends only on the span of the columns. So if they are too close to
     dependent for a certificate, a second try works on an orthonormal basis of it.
+
+    That try leaves out the columns that are dependent up to the rounding of the data,
+    whose huge coefficients the data's dtype could not hold. Further tries take back,
+    one at a time, those that fit better than chance.
     """
     (m, n), tol = program.matrix.shape, program.tol
+    rounding = tol.dependence(data_eps)
 
     def orthonormalised(old: _Try) -> _Try:
-        last = finite(old.vertex)
-        new = _Orthonormal.of(old.program, last.signs[:n] != 0)
-        z = scatter(
-            dot(new.Q, old.program.apply(last.point.primal[:n])), new.columns, n
-        )
-        point = last.point._replace(primal=jnp.pad(z, (0, m)))
-        return _Try(new.program(old.program), new, last._replace(point=point), old.done)
+        last, needed, done = finite(old.vertex), old.needed, old.done
+        if rounding:
+            scores = old.coordinates.significance(program, last.point.dual[n:])
+            significant = (scores > tol.chance) & (scores == jnp.max(scores))
+            needed |= significant
+            done = old.program.orthonormal & ~jnp.any(significant)
+
+        def again(old: _Try) -> _Try:
+            first = last.signs[:n] != 0
+            new = _Orthonormal.of(program, first, jnp.where(needed, 0, rounding))
+            fit = old.program.apply(last.point.primal[:n])
+            z = scatter(dot(new.Q, fit), new.columns, n)
+            start = last._replace(point=last.point._replace(primal=jnp.pad(z, (0, m))))
+            stands = (last.status == Status.success) & ~old.program.orthonormal
+            stands &= ~jnp.any(new.left_out)
+            following = _Try(new.program(program), new, start, needed, stands)
+            return select(stands, old._replace(done=stands), following)
+
+        return when(~done, again, old._replace(done=done))
 
     def attempt(old: _Try) -> _Try:
         posed, last = old.program, old.vertex
@@ -145,18 +191,21 @@ def decode(
         vertex = solve(
             posed, signs, finite(near), limits, resumed, last.steps, posed.orthonormal
         )
-        done = posed.orthonormal | (vertex.status == Status.success)
-        done |= vertex.status == Status.capacity_exceeded
+        solved = vertex.status == Status.success
+        # No column is longer than √m, so a smaller inverse rules out such dependence.
+        independent = vertex.amplification * (2 * rounding * m**0.5) < 1
+        done = jnp.where(
+            posed.orthonormal,
+            ~solved | ~jnp.any(old.coordinates.left_out),
+            (solved & independent) | (vertex.status == Status.capacity_exceeded),
+        )
         return when(~done, orthonormalised, old._replace(vertex=vertex, done=done))
 
-    k, zero = min(m, n), jnp.zeros((), jnp.int32)
     dual = jnp.zeros_like(signs) if v is None else jnp.pad(v, (n, 0))
-    start = Vertex(Pairs(jnp.pad(x, (0, m)), dual), signs, zero, x[0], Status.success)
-    unused = _Orthonormal(
-        jnp.zeros((k, m), x.dtype), jnp.zeros((k, k), x.dtype), positions(k)
-    )
-    first = _Try(program, unused, start, zero > 0)
-    last, (_, T, columns), vertex, _ = while_loop(lambda t: ~t.done, attempt, first)
+    start = Vertex.start(Pairs(jnp.pad(x, (0, m)), dual), signs)
+    unused = _Orthonormal.empty(program)
+    first = _Try(program, unused, start, unused.left_out, jnp.zeros((), bool))
+    last, (_, T, columns, _), vertex, *_ = while_loop(lambda t: ~t.done, attempt, first)
 
     # The second try's `x` may be so large that its own rounding spoils the fit.
     x = scatter(dot(gather(vertex.point.primal[:n], columns), T), columns, n)

@@ -296,13 +296,16 @@ class Decoder(Program):
         )
         # Rounding `K` itself moves the objective by `vᵀ δK x`.
         gap = slackness + share * objective + tol.shared.eps * sizes.prod() / n**0.5
-        floor = tol.noise * sizes[0] * weight
-        if not tol.trusts_dependence:  # a large `x` would round real noise away
-            floor = jnp.minimum(floor, tol.shared.converged * unit)
+        floor = exact = tol.noise * sizes[0] * weight
+        if not tol.trusts_dependence:
+            # Real noise can be a few digits above float32's round-off, as it is beside
+            # an offset. So the gap gets no more than rounding the fit would cost.
+            floor = tol.shared.eps * unit
+            exact = jnp.minimum(exact, tol.shared.exact_fit * unit)
         closed = _within_gap(gap, objective, floor, unit, tol)
         closed &= share <= tol.shared.gap
         # No objective is negative, so an exact fit needs no dual.
-        return closed | _within_gap(total, 0.0, floor, unit, tol)
+        return closed | _within_gap(total, 0.0, exact, unit, tol)
 
 
 def _within_gap(

@@ -29,6 +29,13 @@ class Vertex(NamedTuple):
     steps: Int[Array, ""]
     kkt: Float[Array, ""]
     status: Status
+    amplification: Float[Array, ""]  # the Frobenius norm of the last basis's inverse
+
+    @classmethod
+    def start(cls, point: Pairs, signs: Float[Array, " pairs"]) -> "Vertex":
+        """A place to start from, with no steps spent."""
+        zero = jnp.zeros((), signs.dtype)
+        return cls(point, signs, jnp.zeros((), jnp.int32), zero, Status.success, zero)
 
 
 class _Attempts(NamedTuple):
@@ -113,7 +120,8 @@ def solve(
         lambda s: ~s.done, attempt, search
     )
     status = verdict(certificate.optimal, state.outcome)
-    return Vertex(point, signs, state.steps, certificate.kkt, status)
+    amplification = jnp.linalg.norm(state.basis.inverse)
+    return Vertex(point, signs, state.steps, certificate.kkt, status, amplification)
 
 
 def _perturbed(

@@ -26,7 +26,12 @@ class PivotTolerances(NamedTuple):
     rounding: float
     lenience: float
     headroom: float
+    chance: float
     trusts_dependence: bool
+
+    def dependence(self, data_eps: float) -> float:
+        """How far rounding the data moves a column, if the work resolves that; else 0."""
+        return data_eps / 2 if data_eps > self.shared.eps else 0.0
 
 
 def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
@@ -74,6 +79,8 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         # Robust decoding searches with `y` clipped at this many times its median, which
         # costs a quarter of the digits and leaves ordinary data whole.
         headroom=shared.eps**-0.25,
+        # A random direction's correlation with a dual stays within this many deviations.
+        chance=5,
         # Whether columns that are dependent to round-off count as dependent. Real data
         # differ by less than float32 resolves: a start and an end in Unix time do.
         trusts_dependence=not single,

@@ -1,16 +1,19 @@
 """The Dantzig selector at one value of `lam`."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, DTypeLike, Float
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
-from ..._engine.simplex.program import Selector
-from ..._engine.simplex.solve import attach, solve
+from ..._engine.simplex.program import Pairs, Selector
+from ..._engine.simplex.solve import Vertex, attach, solve
+from ..._engine.simplex.span import deviations, from_rounding, orthonormal
 from ..._engine.sizes import Limits
-from ..._jax.arrays import dot, finite
+from ..._jax.arrays import dot, finite, norm
 from ..._jax.batching import batchable
+from ..._jax.control import when, while_loop
 from ..._jax.precision import Precision
 from ..._status import Status, raise_on_failure
 from ..inputs import as_flag, as_weights
@@ -72,7 +75,13 @@ def dantzig(
         signs = jnp.tile(jnp.sign(finite(x)), 2).astype(jnp.int8)
     sizes = pivot_limits(A, capacity, max_steps, 50)
     precision, lam = Precision.of(dtype, work_dtype), as_weights("lam", lam, n, dtype)
-    solution = run(_dantzig, precision, (A, y, lam, signs), sizes=sizes)
+    solution = run(
+        _dantzig,
+        precision,
+        (A, y, lam, signs),
+        data_eps=float(jnp.finfo(dtype).eps),
+        sizes=sizes,
+    )
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
@@ -90,14 +99,58 @@ def _largest_scale(system: System) -> Float[Array, ""]:
     return jnp.where(largest > 0, largest, 1)
 
 
+class _Try(NamedTuple):
+    program: Selector
+    vertex: Vertex
+    last: Bool[Array, ""]  # whether the program has lost its rounding already
+    done: Bool[Array, ""]
+
+
+def _select(
+    program: Selector, signs: Array, *, data_eps: float, sizes: Limits
+) -> Vertex:
+    """Solve, and if that fails, once more without the directions that rounding gave `A`.
+
+    Only a `lam` near 0 has to fit them, and no basis that does so can be certified.
+    """
+    tol, y = program.tol, program.y
+    rounding = tol.dependence(data_eps)
+    if not rounding:
+        return solve(program, signs, None, sizes)
+    costs, bounds = jnp.split(program.widths, 2)
+    smallest = jnp.min(jnp.where(costs > 0, bounds, jnp.inf), initial=jnp.inf)
+
+    def without_rounding(old: _Try) -> _Try:
+        A = program.matrix.T
+        Q, T = orthonormal(A)
+        left_out = from_rounding(A, Q, T, rounding)
+        residual = y - dot(Q, jnp.where(left_out, 0, dot(y, Q)))
+        left_out &= deviations(Q, residual, jnp.any(A != 0, axis=1)) <= tol.chance
+        left_out &= smallest <= rounding * norm(residual)
+        Q = jnp.where(left_out[None, :], Q, 0)
+        matrix = program.matrix - dot(dot(program.matrix, Q), Q.T)
+        cleaned = Selector(matrix, dot(matrix, y), program.widths, y)
+        return _Try(cleaned, old.vertex, ~old.last, old.done)
+
+    def attempt(old: _Try) -> _Try:
+        last = old.last | (smallest > rounding)
+        signs, steps = old.vertex.signs, old.vertex.steps
+        vertex = solve(old.program, signs, None, sizes, steps=steps, final=last)
+        done = last | (vertex.status == Status.success)
+        return when(~done, without_rounding, old._replace(vertex=vertex, done=done))
+
+    no, start = jnp.zeros((), bool), Vertex.start(Pairs(signs, signs), signs)
+    return while_loop(lambda t: ~t.done, attempt, _Try(program, start, no, no)).vertex
+
+
 def _dantzig(
-    A: Array, y: Array, lam: Array, signs: Array, sizes: Limits
+    A: Array, y: Array, lam: Array, signs: Array, data_eps: float, sizes: Limits
 ) -> DantzigSolution:
     system, n = System.of(A, y, lam, jnp.isinf(lam)), A.shape[1]
     program = selector(system, lam)
     signs = jnp.where(jnp.tile(system.scales > 0, 2), signs, 0).astype(A.dtype)
-    vertex = batchable(partial(solve, limits=sizes))(
-        lax.stop_gradient(program), signs, None
+    vertex = batchable(partial(_select, data_eps=data_eps, sizes=sizes))(
+        lax.stop_gradient(program), signs
     )
     kkt, status = system.verdict(vertex.kkt, vertex.status)
     solved = status == Status.success

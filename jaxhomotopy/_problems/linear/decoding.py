@@ -190,6 +190,9 @@ def _vanishing(
         count(within(threshold)) - columns,
     )
     above = count(within(tol.lenience**2 * threshold) & ~zeros)
+    if not tol.trusts_dependence:
+        # Float32's round-off comes so near real noise that lenience could span it all.
+        above += count(zeros & ~within(threshold))
     recovered = (surplus > 0) & (surplus >= above)
     return jnp.where(recovered, zeros, within(roundoff)), recovered
 
@@ -236,9 +239,9 @@ def _l1_decode(
             x = predict(program) if predictor else jnp.zeros(program.n, A.dtype)
         if earlier is None:
             signs = guessed_signs(program, x, sizes.capacity)
-            return decode(program, x, signs, None, sizes)
+            return decode(program, x, signs, None, sizes, data_eps)
         v = earlier[1] * program.widths[program.n :]
-        return decode(program, x, earlier[0].astype(x.dtype), v, sizes)
+        return decode(program, x, earlier[0].astype(x.dtype), v, sizes, data_eps)
 
     x = None if x is None else system.scaled(x / unit)
     vertex = batchable(one)(*lax.stop_gradient((program, x, earlier)))
@@ -262,14 +265,14 @@ def _receive(
         last, length = receiver.vertex, jnp.minimum(receiver.length + block, m)
         taken = _prefix(program, length)
         x, v = last.point.primal[:n], last.point.dual[n:]
-        vertex = decode(taken, x, last.signs, v, sizes)
+        vertex = decode(taken, x, last.signs, v, sizes, data_eps)
         _, recovered = _vanishing(taken, vertex.point, vertex.signs, data_eps)
         done = recovered | (length == m) | (vertex.status != Status.success)
         return _Receiver(vertex._replace(steps=last.steps + vertex.steps), length, done)
 
     zeros = jnp.zeros_like(program.widths)
     signs = guessed_signs(_prefix(program, start), zeros[:n], sizes.capacity)
-    nothing = Vertex(Pairs(zeros, zeros), signs, 0 * start, zeros[0], Status.success)
+    nothing = Vertex.start(Pairs(zeros, zeros), signs)
     receiver = _Receiver(nothing, start - block, jnp.zeros((), bool))
     return while_loop(lambda receiver: ~receiver.done, update, receiver)
 

@@ -22,14 +22,13 @@ from ..._engine.penalty import Penalty
 from ..._engine.problem import Problem
 from ..._engine.quadratic import Quadratic
 from ..._engine.simplex.lu import LU
+from ..._engine.simplex.span import deviations, from_rounding, orthonormal
 from ..._engine.simplex.tolerances import pivot_tolerances
 from ..._engine.sizes import ALL_ROWS_IN_ERROR, Limits, limits
 from ..._engine.solve import solve
-from ..._engine.tolerances import tolerances
 from ..._jax.arrays import count, divide, dot, entry, finite, norm, positions, select
 from ..._jax.batching import batchable
 from ..._jax.control import while_loop
-from ..._jax.lapack import inline
 from ..._jax.precision import Precision
 from ..._jax.seal import kept
 from ..._jax.tangents import slope, with_tangent
@@ -110,6 +109,7 @@ def robust_decode(
         Precision.of(dtype, work_dtype),
         (A, y, lam, x, earlier),
         predictor=as_flag("predictor", predictor),
+        data_eps=float(jnp.finfo(dtype).eps),
         sizes=sizes,
     )
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
@@ -140,28 +140,21 @@ class _Projector(Design):
         return jnp.ones_like(self.Q[:, 0])
 
 
-def _orthonormal(A: Float[Array, "m n"]) -> tuple[Array, Array]:
-    """A basis `Q` of the range of `A`, padded with zeros, and a `T` with `AT = Q`."""
-    # jaxlib estimates an SVD at ten times the work of a product.
-    svd = inline(
-        partial(jnp.linalg.svd, full_matrices=False), 10 * A.size * min(A.shape)
-    )
-    U, values, Vt = svd(A)
-    nonzero = values > tolerances(A.dtype).dependence * values[0]
-    real_rows, real_columns = jnp.any(A != 0, axis=1), jnp.any(A != 0, axis=0)
-    Q = jnp.where(real_rows[:, None] & nonzero[None, :], U, 0)
-    T = jnp.where(real_columns[:, None] & nonzero[None, :], Vt.T / values[None, :], 0)
-    return kept((Q, T))
-
-
 class _Huber(NamedTuple):
-    """The problem on unit columns, with the `Q` and `T` of `_orthonormal`."""
+    """The problem on unit columns, with the `Q` and `T` of `orthonormal`."""
 
     A: Float[Array, "m n"]
     y: Float[Array, " m"]
     lam: Float[Array, " m"]
     Q: Float[Array, "m k"]
     T: Float[Array, "n k"]
+    ignored: Float[Array, ""]  # the largest singular value that `Q` leaves out
+
+    def without(self, directions: Bool[Array, " k"]) -> "_Huber":
+        """The problem in which some columns of `Q` count as outside the range of `A`."""
+        values = divide(1, jnp.linalg.norm(self.T, axis=0))
+        Q, T = (jnp.where(directions[None, :], 0, v) for v in (self.Q, self.T))
+        return self._replace(Q=Q, T=T, ignored=jnp.max(values * directions))
 
 
 class _Errors(NamedTuple):
@@ -182,6 +175,14 @@ class _HuberFit(NamedTuple):
     optimal: Bool[Array, ""]
 
 
+class _Try(NamedTuple):
+    fit: _HuberFit
+    steps: Int[Array, ""]
+    status: Status
+    left_out: Bool[Array, " k"]  # the columns of `Q` that count as rounding
+    done: Bool[Array, ""]
+
+
 def _robust_decode(
     A: Array,
     y: Array,
@@ -189,24 +190,20 @@ def _robust_decode(
     x: Array | None,
     earlier: tuple[Array, Array] | None,
     predictor: bool,
+    data_eps: float,
     sizes: Limits,
 ) -> RobustSolution:
     system, m = System.of(*as_dense(A, y), lam), A.shape[0]
     lam = jnp.broadcast_to(jnp.where(system.valid, lam, 1), system.y.shape)
-    Q, T = _orthonormal(lax.stop_gradient(system.A))
-
-    def one(huber: _Huber, x: Array | None, earlier: tuple | None) -> tuple:
-        found = _find_errors(huber, x, earlier, predictor, sizes)
-        fit = _refit(huber, found)
-        # The fit's own certificate decides. The lasso's status says why it failed.
-        failure = Status.where(
-            found.status == Status.success, Status.kkt_failed, found.status
-        )
-        return fit, found.steps, Status.where(fit.optimal, Status.success, failure)
+    Q, T = kept(orthonormal(lax.stop_gradient(system.A)))
 
     x = None if x is None else system.scaled(x)
-    huber = _Huber(system.A, system.y, lam, Q, T)
-    fit, steps, status = batchable(one)(*lax.stop_gradient((huber, x, earlier)))
+    huber = _Huber(system.A, system.y, lam, Q, T, jnp.zeros((), Q.dtype))
+    decode = partial(_decode, predictor=predictor, data_eps=data_eps, sizes=sizes)
+    fit, steps, status, left_out, _ = batchable(decode)(
+        *lax.stop_gradient((huber, x, earlier))
+    )
+    T = jnp.where(left_out[None, :], 0, T)
     kkt, status = system.verdict(fit.kkt, status)
 
     data = system.A, system.y, lam, T, status == Status.success
@@ -216,6 +213,49 @@ def _robust_decode(
     dual = jnp.clip(divide(noise, finite(lam)), -1, 1)
     dual = jnp.where(error == 0, dual, jnp.sign(error))
     return RobustSolution(x * system.scales, dual[:m], steps, kkt, status, error[:m])
+
+
+def _decode(
+    huber: _Huber,
+    x: Array | None,
+    earlier: tuple | None,
+    *,
+    predictor: bool,
+    data_eps: float,
+    sizes: Limits,
+) -> _Try:
+    """Fit without the directions that only rounding gave `A`, unless they beat chance.
+
+    Their coefficients would be too large for the data's dtype to hold the fit.
+    """
+    tol, zero = pivot_tolerances(huber.y.dtype), jnp.zeros((), jnp.int32)
+    rounding, none = tol.dependence(data_eps), jnp.zeros(huber.Q.shape[1], bool)
+
+    def solved(huber: _Huber) -> _Try:
+        found = _find_errors(huber, x, earlier, predictor, sizes)
+        fit = _refit(huber, found)
+        # The fit's own certificate decides. The lasso's status says why it failed.
+        failure = Status.where(
+            found.status == Status.success, Status.kkt_failed, found.status
+        )
+        status = Status.where(fit.optimal, Status.success, failure)
+        return _Try(fit, found.steps, status, none, zero == 0)
+
+    if not rounding:
+        return solved(huber)
+
+    def attempt(old: _Try) -> _Try:
+        fit, steps, status, *_ = solved(huber.without(old.left_out))
+        scores = deviations(huber.Q, fit.noise, jnp.any(huber.A != 0, axis=1))
+        needed = old.left_out & (scores > tol.chance)
+        left_out = old.left_out & ~needed
+        return _Try(fit, old.steps + steps, status, left_out, ~jnp.any(needed))
+
+    blank = jnp.zeros_like(huber.y)
+    fit = _HuberFit(jnp.zeros_like(huber.A[0]), blank, blank, blank[0], zero > 0)
+    left_out = from_rounding(huber.A, huber.Q, huber.T, rounding)
+    first = _Try(fit, zero, Status.success, left_out, zero > 0)
+    return while_loop(lambda t: ~t.done, attempt, first)
 
 
 def _find_errors(
@@ -266,7 +306,7 @@ def _start(
 
 def _refit(huber: _Huber, found: _Errors) -> _HuberFit:
     """The fit to the clean rows, under forces of `±lam` from those in error."""
-    A, y, lam, Q, T = huber
+    A, y, lam, Q, T, _ = huber
     cleaned = jnp.clip(y, -found.level, found.level) - found.error
     x = dot(T, dot(cleaned, Q))
     x += dot(T, dot(cleaned - dot(A, x), Q))
@@ -285,7 +325,7 @@ def _certified(huber: _Huber, x: Array, dual: Array, wrong: Array) -> _HuberFit:
     With `r = y - Ax` and `c` its clipping to `±lam`, a row adds `½(c - θ)² + (r - c)(c - θ)`
     to the gap. That is exactly zero for a gross error, which is in no unit here either.
     """
-    (A, y, lam, Q, T), pivots = huber, pivot_tolerances(x.dtype)
+    (A, y, lam, Q, T, ignored), pivots = huber, pivot_tolerances(x.dtype)
     fit, tol = dot(A, x), pivots.shared
     noise = jnp.clip(y - fit, -lam, lam)
     error, size = y - fit - noise, norm(fit) + norm(noise)
@@ -312,7 +352,7 @@ def _certified(huber: _Huber, x: Array, dual: Array, wrong: Array) -> _HuberFit:
     error = jnp.where(wrong | (jnp.abs(error) > tol.drift * terms * size), error, 0)
     kkt = jnp.max(jnp.abs(dot(noise, A))) * per_unit / terms
     kkt = jnp.where(jnp.isnan(kkt), jnp.inf, kkt)
-    return _HuberFit(x, error, noise, kkt, optimal & (kkt <= tol.certified))
+    return _HuberFit(x, error, noise, kkt, optimal & (kkt <= tol.certified + ignored))
 
 
 def _tangent(value: tuple, data: tuple, change: tuple) -> tuple[Array, ...]:
