@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from linear_programs import (
     check_derivatives,
+    exact_dantzig,
     highs_dantzig,
     infeasibility,
 )
@@ -16,6 +17,7 @@ from problems import (
     largest_lam,
     spikes,
 )
+from real_data import RAW, raw_draws, raw_lams, spectra
 
 import jaxhomotopy as jh
 
@@ -38,6 +40,20 @@ def test_the_path_equals_highs_between_its_knots(kind, dtype):
         ):
             assert_optimal(
                 A, y, lam, path.evaluate(lam), highs_dantzig(A, y, lam), dtype
+            )
+
+
+@pytest.mark.parametrize("kind", RAW)
+def test_raw_tables(kind, dtype):
+    for _, A, y in raw_draws(kind, dtype, 1, ones=True):
+        # The last bound on the spectra needs a basis of condition number 1e11.
+        lams = np.array(raw_lams(A, y)[: 3 if kind is spectra else 4], dtype)
+        path = jh.dantzig_path(A, y, lam_min=lams.min())
+        for lam in lams:
+            best = exact_dantzig(A, y, lam, np.asarray(jh.dantzig(A, y, lam).basis))
+            size = np.abs(np.asarray(path.evaluate(lam), float)).sum()
+            assert size == pytest.approx(
+                best, rel=1e-8 + 2 * float(np.finfo(dtype).eps)
             )
 
 

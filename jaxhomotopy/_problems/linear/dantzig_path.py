@@ -143,7 +143,7 @@ def _dantzig_path(
         lam_min = jnp.where(system.valid, lam_min, 0)
         family = _Family(system, selector(system, weights), lam_min)
         trace = batchable(partial(_trace, limits, precision.data, stops_when_full))
-        recorder, steps, status = trace(lax.stop_gradient(family))
+        recorder, steps, status, _ = trace(lax.stop_gradient(family))
         kkt, status = system.verdict(recorder.kkt, status)
         knots = differentiable(recorder, _line, family, status == Status.success)
         return Path(
@@ -153,9 +153,21 @@ def _dantzig_path(
     return precision.run(traced, A, y, weights, lam_min)
 
 
+class _Trace(NamedTuple):
+    recorder: Recorder
+    steps: Int[Array, ""]
+    status: Status
+    passes: Int[Array, ""]
+
+
 def _trace(
     limits: Limits, dtype: DTypeLike, stops_when_full: bool, family: _Family
-) -> tuple[Recorder, Array, Status]:
+) -> _Trace:
+    """Follow the path, and if a knot fails its certificate, once more with care.
+
+    The quick pass breaks ties by amounts that badly scaled columns can amplify into a
+    wrong pivot. The careful one alone would pivot on noise where the ties are real.
+    """
     program, last, tol = family.program, family.at(family.lam_min), family.program.tol
     weights = jnp.where(program.is_column, 0, program.widths)
     # No correlation exceeds 1.
@@ -169,29 +181,39 @@ def _trace(
     def unfinished(carry: tuple[SimplexState, _Observer]) -> Bool[Array, ""]:
         return (carry[0].outcome == STALE) & carry[1].recorder.optimal & ~carry[1].ended
 
-    def run(carry: tuple[SimplexState, _Observer]) -> tuple[SimplexState, _Observer]:
+    def run(careful: Array, carry: tuple) -> tuple[SimplexState, _Observer]:
         state, observer = carry
         basis, sound = factorize(last, state.basis.signs, limits.capacity, tol.singular)
         outcome = jnp.where(sound, PIVOTED, ARRIVED).astype(jnp.int32)
         state = state._replace(basis=basis, end=basis.vertex(last), outcome=outcome)
         recorder = observer.recorder.judged(0 * height, height + jnp.inf, sound, ~sound)
-        return follow(
-            last, state, limits.max_steps, observer._replace(recorder=recorder)
-        )
+        observer = observer._replace(recorder=recorder)
+        return follow(last, state, limits.max_steps, observer, careful)
 
     x, slots = jnp.zeros_like(family.units), state.basis.rows
     like = Knot(family.line(height, slots, x, x), slots, height)
     basis = _Basis(slots, slots.astype(jnp.int8), slots[0])
-    recorder = Recorder.empty(like, basis, x, limits.max_steps, dtype)
-    observer = _Observer(family, height, recorder, x, height, ~recorder.optimal)
-    state, observer = while_loop(unfinished, run, (state, observer))
-    recorder = observer.recorder
-    stopped = stops_when_full & (state.outcome == FULL) & recorder.begun
-    outcome = jnp.where(stopped | observer.ended, ARRIVED, state.outcome)
-    status = verdict(recorder.optimal, outcome)
-    # Once a knot is wrong, that is the cause of whatever follows.
-    status = first_failure((recorder.optimal, Status.kkt_failed), otherwise=status)
-    return recorder, state.steps, status
+
+    def empty() -> Recorder:
+        return Recorder.empty(like, basis, x, limits.max_steps, dtype)
+
+    def once(old: _Trace) -> _Trace:
+        recorder = empty()
+        start = state, _Observer(family, height, recorder, x, height, ~recorder.optimal)
+        end, observer = while_loop(unfinished, partial(run, old.passes > 0), start)
+        recorder = observer.recorder
+        stopped = stops_when_full & (end.outcome == FULL) & recorder.begun
+        outcome = jnp.where(stopped | observer.ended, ARRIVED, end.outcome)
+        status = verdict(recorder.optimal, outcome)
+        # Once a knot is wrong, that is the cause of whatever follows.
+        status = first_failure((recorder.optimal, Status.kkt_failed), otherwise=status)
+        return _Trace(recorder, end.steps, status, old.passes + 1)
+
+    return while_loop(
+        lambda trace: (trace.status == Status.kkt_failed) & (trace.passes < 2),
+        once,
+        _Trace(empty(), state.steps, Status.kkt_failed, state.steps),
+    )
 
 
 class _Observer(NamedTuple):
@@ -225,9 +247,7 @@ class _Observer(NamedTuple):
 
         def refined() -> tuple[Pairs, Array, Array]:
             vertex = basis.refined(here, first[0], program.tol.vertex_sweeps)
-            vertex = vertex._replace(
-                primal=jnp.where(leaving & ~ends, 0, vertex.primal)
-            )
+            vertex = _without(vertex, basis, leaving[:n] & ~ends)
             return _certified(here, vertex, basis, allowed, data_eps)
 
         # The loop interpolates its point, which on badly scaled data needs refining.
@@ -263,6 +283,17 @@ class _Observer(NamedTuple):
         due &= jnp.max(jnp.abs(correlation)) <= data_rounding(jnp.inf, 1.0, tol)
         signs = state.basis.signs[: x.size]
         return cond(due, lambda: _rounded(family, x, signs, tol), lambda: (x, due))
+
+
+def _without(point: Pairs, basis: SimplexBasis, column: Bool[Array, " n"]) -> Pairs:
+    """Zero one coefficient, or none, by the move that least disturbs the tight rows."""
+    n = column.size
+    x, row = (
+        point.primal[:n],
+        basis.solve_transposed(column.astype(point.dual.dtype), n),
+    )
+    x -= basis.solve(row, n) * divide(jnp.sum(x, where=column), dot(row, row))
+    return point._replace(primal=point.primal.at[:n].set(jnp.where(column, 0, x)))
 
 
 def _certified(
