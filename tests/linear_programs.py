@@ -141,6 +141,30 @@ def span(A):
     return Q
 
 
+def kept_columns(A, solution):
+    """The columns that a decoding uses. The rest must depend on them, up to rounding."""
+    if A.dtype != np.float32:
+        return A
+    kept, real = np.asarray(solution.basis)[: A.shape[1]] != 0, A.any(axis=0)
+    wide = A[A.any(axis=1)][:, real].astype(float)
+    for axis in (0, 1):
+        wide = wide / np.linalg.norm(wide, axis=axis, keepdims=True)
+    used, rest = wide[:, kept[real]], wide[:, ~kept[real]]
+    shares = np.linalg.lstsq(used, rest)[0]
+    terms = np.linalg.norm(rest, axis=0) + np.linalg.norm(used, axis=0) @ abs(shares)
+    assert (np.linalg.norm(rest - used @ shares, axis=0) <= 2.0**-24 * terms).all()
+    return A * kept[None]
+
+
+def beyond_rounding(A):
+    """The directions of the span that are too strong to be the rounding of float32."""
+    if A.dtype != np.float32:
+        return A
+    A = A[:, A.any(axis=0)].astype(float)
+    U, values, _ = np.linalg.svd(A / np.linalg.norm(A, axis=0), full_matrices=False)
+    return U[:, values > 2.0**-23] if values[-1] <= 2.0**-23 else A
+
+
 def huber(residual, lam):
     noise = np.clip(residual, -lam, lam)
     return noise @ (residual - noise / 2)
@@ -154,29 +178,65 @@ def exact_huber(A, y, lam):
 
 
 def exact_dantzig(A, y, lam, basis):
-    """The least ‖x‖₁ from the optimality conditions in 80 digits.
+    """The least ‖x‖₁, by the dual simplex method in 80 digits; NaN if it is not found.
 
-    HiGHS cannot resolve `AᵀA` for raw columns. This confirms a `basis` or returns NaN:
-    a vertex that is primal and dual feasible is optimal, wherever it came from.
+    HiGHS cannot resolve `AᵀA` for raw columns. The search starts from a `basis`, but a
+    vertex that is primal and dual feasible is optimal, wherever it came from.
     """
     with localcontext(prec=80):
-        exact = np.vectorize(lambda v: Decimal(float(v)), otypes=[object])
-        A, y, lam, (signs, tight) = (
-            exact(A),
-            exact(y),
-            exact(lam),
-            exact(basis).reshape(2, -1),
-        )
-        rows, columns = np.flatnonzero(tight), np.flatnonzero(signs)
-        x, v, block = 0 * signs, 0 * signs, A[:, rows].T @ A[:, columns]
-        x[columns] = _eliminate(block, (y @ A - lam * tight)[rows])
-        v[rows] = _eliminate(block.T, signs[columns])
-        slack = 1 + Decimal("1e-9")
-        feasible = (abs((y - A @ x) @ A) <= slack * lam).all() and (
-            abs((A @ v) @ A) <= slack
-        ).all()
-        closed = abs(x).sum() <= slack * (y @ (A @ v) - (lam * abs(v)).sum())
-        return float(abs(x).sum()) if feasible and closed else np.nan
+        A, y, lam, basis = map(_exact, (A, y, lam, basis))
+        n, slack, zero = A.shape[1], 1 + Decimal("1e-9"), Decimal("1e-40")
+        signs, tight = basis[:n], basis[n:]
+        for _ in range(2 * n):
+            x, v = _vertex(A, y, lam, signs, tight)
+            r, g = (y - A @ x) @ A, (A @ v) @ A
+            if (abs(g) > slack).any():
+                break
+            excess = np.r_[-signs * x, np.where(tight == 0, abs(r) - lam, 0)]
+            worst = np.argmax(excess)
+            if excess[worst] <= zero:
+                closed = abs(x).sum() <= slack * (y @ (A @ v) - (lam * abs(v)).sum())
+                return float(abs(x).sum()) if closed else np.nan
+
+            # Move the dual off the violated limit, until it meets another.
+            rows, columns = np.flatnonzero(tight), np.flatnonzero(signs)
+            dv, target = 0 * v, 0 * v
+            if worst < n:
+                target[worst], signs[worst] = -signs[worst], Decimal(0)
+            else:
+                dv[worst - n] = tight[worst - n] = Decimal(1).copy_sign(r[worst - n])
+            target -= (A @ dv) @ A
+            dv[rows] = _eliminate(A[:, columns].T @ A[:, rows], target[columns])
+            dg = (A @ dv) @ A
+            sides = _exact(np.sign(dg.astype(float)))
+            steps = [
+                ((sides[j] - g[j]) / dg[j], j)
+                for j in range(n)
+                if abs(dg[j]) > zero and not signs[j]
+            ]
+            steps += [(-v[i] / dv[i], n + i) for i in rows if tight[i] * dv[i] < -zero]
+            blocker = min(steps)[1]
+            basis[blocker] = sides[blocker] if blocker < n else Decimal(0)
+        return np.nan
+
+
+def basis_excess(A, y, lam, basis):
+    """By how much the exact vertex of a `basis` exceeds each of its constraints."""
+    with localcontext(prec=80):
+        A, y, lam, basis = map(_exact, (A, y, lam, basis))
+        x, _ = _vertex(A, y, lam, *basis.reshape(2, -1))
+        return (abs((y - A @ x) @ A) - lam).astype(float)
+
+
+_exact = np.vectorize(lambda v: Decimal(float(v)), otypes=[object])
+
+
+def _vertex(A, y, lam, signs, tight):
+    rows, columns = np.flatnonzero(tight), np.flatnonzero(signs)
+    x, v, block = 0 * signs, 0 * signs, A[:, rows].T @ A[:, columns]
+    x[columns] = _eliminate(block, (y @ A - lam * tight)[rows])
+    v[rows] = _eliminate(block.T, signs[columns])
+    return x, v
 
 
 def _eliminate(matrix, rhs):

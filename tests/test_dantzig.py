@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from linear_programs import (
+    basis_excess,
     check_bad_neighbour,
     check_derivatives,
     exact_dantzig,
@@ -101,6 +102,20 @@ def assert_exact(A, y, lam, solution):
     )
     size = np.abs(x).sum(dtype=float)
     assert size == pytest.approx(best, rel=1e-8 + float(np.finfo(x.dtype).eps), abs=0)
+    # The documented bound on the constraints of the basis found.
+    norms, unit = (np.linalg.norm(np.asarray(v, float), axis=0) for v in (A, y))
+    excess = basis_excess(A, y, lam, np.asarray(solution.basis))
+    assert (excess <= 1e-8 * float(lam) + 2.3e-13 * norms * unit).all()
+
+
+def test_a_rounded_matrix_of_low_rank_keeps_its_rank():
+    for (_, A, y), (_, wide, _) in zip(
+        *(draws(low_rank, dtype, 4) for dtype in (np.float32, np.float64)), strict=True
+    ):
+        with jax.enable_x64(False):
+            x = np.asarray(jh.dantzig(A, y, np.float32(0)).x)
+        assert np.count_nonzero(x) == np.linalg.matrix_rank(wide)
+        assert_optimal(A, y, 0, x, highs_dantzig(wide, y, 0), np.float32)
 
 
 def test_bounds_of_zero_and_inf(dtype):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from linear_programs import (
+    beyond_rounding,
     check_bad_neighbour,
     check_derivatives,
     deviation,
@@ -14,6 +15,7 @@ from linear_programs import (
     exact_huber,
     highs_decode,
     huber,
+    kept_columns,
     spoiled,
 )
 from problems import (
@@ -28,7 +30,7 @@ from problems import (
     near_copies,
     padded,
 )
-from real_data import RAW, raw_draws, waves, with_fill_values
+from real_data import RAW, RAW_SHAPE, raw_draws, waves, with_fill_values, years
 from reference import WIDE
 from scipy.optimize import least_squares
 
@@ -80,22 +82,58 @@ def test_cold_and_warm_decoding_equals_highs(kind, dtype):
             jh.l1_decode(*first(A, y, rng.integers(ROWS))),
             jh.l1_decode(A, y[::-1]),
         ]
-        # Rounding gives a matrix of low rank more directions, and a huge `x` uses them.
+        # Rounding gives a matrix of low rank more directions, which do not count.
         rounded = kind is low_rank and dtype == np.float32
-        best = exact_decode(A, y) if rounded else highs_decode(A, y)
+        best = highs_decode(kept_columns(A, cold) if rounded else A, y)
         for solution in (cold, *(jh.l1_decode(A, y, init=init) for init in starts)):
             x, v, error = map(np.asarray, (solution.x, solution.dual, solution.error))
             assert x.dtype == dtype
-            slack = tolerance + rounded * rounding(A, x).sum()
-            assert abs(deviation(A, y, x) - best) <= slack
-            assert np.abs(y - A @ x - error).max() <= slack
+            assert abs(deviation(A, y, x) - best) <= tolerance
+            assert np.abs(y - A @ x - error).max() <= tolerance
             assert np.abs(v).max() <= 1 and abs(y @ v - best) <= tolerance
             assert (np.abs(v @ A) <= 8 * HARD[dtype] * np.linalg.norm(A, axis=0)).all()
         fewer = first(A, y, ROWS - 1)
         removed = jh.l1_decode(*fewer, init=cold)
-        best = exact_decode(*fewer) if rounded else highs_decode(*fewer)
-        slack = tolerance + rounded * rounding(A, removed.x).sum()
-        assert abs(deviation(*fewer, removed.x) - best) <= slack
+        columns = kept_columns(fewer[0], removed) if rounded else fewer[0]
+        best = highs_decode(columns, fewer[1])
+        assert abs(deviation(*fewer, removed.x) - best) <= tolerance
+
+
+def test_a_rounded_matrix_of_low_rank_keeps_its_rank(rng):
+    for rank in (1, 3, 9):
+        factor = rng.normal(size=(ROWS, rank))
+        A = (factor @ rng.normal(size=(rank, COLUMNS))).astype(np.float32)
+        y = rng.standard_t(2, ROWS).astype(np.float32)
+        with jax.enable_x64(False):
+            median, robust = jh.l1_decode(A, y), jh.robust_decode(A, y, 0.5)
+        best = highs_decode(factor, y)
+        assert deviation(A, y, median.x) == pytest.approx(best, rel=1e-5)
+        loss = huber(y - A @ np.asarray(robust.x), 0.5)
+        assert loss == pytest.approx(float(exact_huber(factor, y, 0.5)), rel=1e-5)
+
+
+def test_a_difference_of_one_rounding_counts_if_it_fits_better_than_chance(rng):
+    start = 2.0**24 - 2 * rng.integers(1, 2**20, RAW_SHAPE[0])
+    late = rng.random(RAW_SHAPE[0]) < 0.5
+    for effect in (0, 4):
+        y = effect * late + rng.normal(size=late.size)
+        A, y = padded(np.c_[start, start + late], y, np.float32, RAW_SHAPE)
+        with jax.enable_x64(False):
+            fits = jh.l1_decode(A, y), jh.robust_decode(A, y, np.float32(1))
+        for fit in fits:
+            np.testing.assert_allclose(fit.x[1], effect, rtol=0.2, atol=1e-6)
+
+
+def test_float32_work_does_not_take_noise_beside_an_offset_for_round_off():
+    solved = 0
+    for _, A, y in raw_draws(years, np.float32, 3):
+        solution = jh.l1_decode(A, y, work_dtype=np.float32, throw=False)
+        assert not solution.recovered
+        if solution.success:
+            x, best = np.asarray(solution.x), exact_decode(A, y)
+            assert deviation(A, y, x) <= (1 + 1e-4) * best + rounding(A, x).sum()
+            solved += 1
+    assert solved >= 1
 
 
 def test_float32_work_is_optimal_or_says_so():
@@ -121,13 +159,16 @@ def test_raw_tables(kind, dtype):
                 assert not median.success and not robust.success
                 continue
             assert median.success and robust.success and not median.recovered
-            best, x = exact_decode(A, y), np.asarray(median.x)
+            best, x = exact_decode(kept_columns(A, median), y), np.asarray(median.x)
             slack = 1e-8 * best + rounding(A, x).sum()
             assert abs(np.abs(y - wide @ x).sum() - best) <= slack
             if ones:
                 best, x = exact_huber(A, y, lam), np.asarray(robust.x)
                 slack = 1e-8 * best + np.sum(rounding(A, x) ** 2)
-                assert abs(huber(y - wide @ x, lam) - best) <= slack
+                worst = (
+                    exact_huber(beyond_rounding(A), y, lam) if kind is waves else best
+                )
+                assert best - slack <= huber(y - wide @ x, lam) <= worst + slack
 
 
 def test_a_line_in_milliseconds():
