@@ -67,6 +67,48 @@ class ActiveSet {
     for (Index i = 0; i < size_; ++i) rows_[i] = row(index_[i]);
   }
 
+  // Whether column j is pinned at zero, so that the problem can do without it.
+  bool is_idle(Index j) const {
+    return x_[j] == 0 && (below_[j] > -kInf || above_[j] < kInf);
+  }
+
+  // Drops idle columns, all but those at some rising positions. `extend` must follow.
+  void keep(const std::vector<Index>& kept) {
+    for (auto* v : {&x_, &linear_, &below_, &above_}) keep_only(*v, kept);
+    for (Index i = 0; i < size_; ++i) {
+      index_[i] = std::lower_bound(kept.begin(), kept.end(), index_[i]) - kept.begin();
+    }
+    n_ = kept.size();
+  }
+
+  // Makes the free coefficients optimal again after the weights have changed, and
+  // perhaps the ridge. `set_residual` must follow. Returns false if it gives up.
+  bool reweigh(bool new_ridge, Index steps) {
+    limits_.steps = steps;
+    if (new_ridge && !refactor()) return false;
+    for (Index j = 0; j < n_; ++j) place(j, x_[j]);
+    std::copy_n(linear_.data(), n_, correlation_.data());
+    add_rows(correlation_.data(), n_, rows_.data(), values_.data(), size_, -1);
+    for (Index i = 0; i < size_; ++i) {
+      const Index j = index_[i];
+      const bool positive = values_[i] > 0 || (values_[i] == 0 && highs_[i] > 0);
+      release(i, j, positive ? columns_.weights[j] : -columns_.weights[j]);
+      overlap_[i] = correlation_[j] - columns_.ridge[j] * values_[i] - slopes_[i];
+    }
+    // Newton steps, each as far as the first end of a segment.
+    while (true) {
+      factor_.solve(overlap_.data(), direction_.data());
+      double step = 1;
+      const Index leaving = ratio_test(-1, step);
+      for (Index i = 0; i < size_; ++i) {
+        values_[i] += step * direction_[i];
+        overlap_[i] *= 1 - step;
+      }
+      if (leaving < 0) return true;
+      leave(leaving, direction_[leaving] < 0 ? lows_[leaving] : highs_[leaving]);
+    }
+  }
+
   // Defines b as that which gives the present x these values of b - Gx.
   void set_residual(const double* residual) {
     for (Index j = 0; j < n_; ++j) {
@@ -112,6 +154,24 @@ class ActiveSet {
     return true;
   }
 
+  // `solve`, at a point that is all but optimal and has these values of b - Gx. If the
+  // support stands, the Newton step is taken from them directly. The round trip through
+  // b would cost as many digits as G's condition number has.
+  bool polish(const double* residual) {
+    for (Index i = 0; i < size_; ++i) {
+      const Index j = index_[i];
+      overlap_[i] = residual[j] - columns_.ridge[j] * values_[i] - slopes_[i];
+    }
+    factor_.solve(overlap_.data(), direction_.data());
+    polished_.resize(size_);
+    for (Index i = 0; i < size_; ++i) polished_[i] = moved(i);
+    const Index steps_before = limits_.steps;
+    if (!solve()) return false;
+    if (limits_.steps == steps_before)
+      std::copy_n(polished_.data(), size_, values_.data());
+    return true;
+  }
+
   // Writes the coefficients. Those within round-off of a breakpoint are put on it.
   void read(double* x) const {
     std::copy_n(x_.data(), n_, x);
@@ -132,6 +192,7 @@ class ActiveSet {
   }
 
   Index size() const { return size_; }
+  Index steps_left() const { return limits_.steps; }
 
   // The violation, for a unit column, that rounding explains.
   double roundoff() const { return kEps * (8 * scale_ + 2 * length_); }
@@ -152,6 +213,37 @@ class ActiveSet {
     above_[j] = columns_.slope_above(j, x);
   }
 
+  // The ends of the segment on which column j's penalty has this slope.
+  double low_end(Index j, double slope) const {
+    return slope > 0 ? std::max(columns_.lower[j], 0.0) : columns_.lower[j];
+  }
+  double high_end(Index j, double slope) const {
+    return slope < 0 ? std::min(columns_.upper[j], 0.0) : columns_.upper[j];
+  }
+
+  // Makes column j free on that segment.
+  void release(Index slot, Index j, double slope) {
+    index_[slot] = j;
+    rows_[slot] = row(j);
+    slopes_[slot] = slope;
+    lows_[slot] = low_end(j, slope);
+    highs_[slot] = high_end(j, slope);
+    x_[j] = 0;
+    below_[j] = -kInf;
+    above_[j] = kInf;
+  }
+
+  bool refactor() {
+    factor_.clear();
+    for (Index i = 0; i < size_; ++i) {
+      for (Index j = 0; j < i; ++j) overlap_[j] = rows_[i][index_[j]];
+      if (!factor_.border(overlap_.data(), curvature(index_[i]), direction_.data())) {
+        return false;
+      }
+    }
+    return true;
+  }
+
   // Adds a multiple of the Hessian's column j to the linear term.
   void shift(Index j, double amount) {
     if (amount == 0) return;
@@ -163,6 +255,11 @@ class ActiveSet {
   void pin(Index j, double x) {
     place(j, x);
     shift(j, -x);
+  }
+
+  // A free coefficient after a whole step, within its segment.
+  double moved(Index i) const {
+    return std::min(std::max(values_[i] + direction_[i], lows_[i]), highs_[i]);
   }
 
   // Removes by a Newton step what rounding has left of the free columns' violations.
@@ -177,9 +274,7 @@ class ActiveSet {
     }
     length_ = std::sqrt(square);
     factor_.solve(overlap_.data(), direction_.data());
-    for (Index i = 0; i < size_; ++i) {
-      values_[i] = std::min(std::max(values_[i] + direction_[i], lows_[i]), highs_[i]);
-    }
+    for (Index i = 0; i < size_; ++i) values_[i] = moved(i);
     return largest + 0 * length_;
   }
 
@@ -195,9 +290,7 @@ class ActiveSet {
     double violation = sign * (correlation - slope), x = x_[j];
     if (!(violation * columns_.units[j] > least)) return true;
 
-    double low = columns_.lower[j], high = columns_.upper[j];
-    if (slope > 0) low = std::max(low, 0.0);
-    if (slope < 0) high = std::min(high, 0.0);
+    const double low = low_end(j, slope), high = high_end(j, slope);
     shift(j, x);
     while (true) {
       const double schur_complement =
@@ -226,15 +319,8 @@ class ActiveSet {
         return true;
       }
       factor_.append(direction_.data(), schur_complement);
-      index_[size_] = j;
-      rows_[size_] = row(j);
       values_[size_] = x;
-      slopes_[size_] = slope;
-      lows_[size_] = low;
-      highs_[size_++] = high;
-      x_[j] = 0;
-      below_[j] = -kInf;
-      above_[j] = kInf;
+      release(size_++, j, slope);
       return true;
     }
   }
@@ -278,7 +364,7 @@ class ActiveSet {
   // By slot, for the free columns.
   std::vector<Index> index_;
   std::vector<const double*> rows_;
-  std::vector<double> values_, slopes_, lows_, highs_, overlap_, direction_;
+  std::vector<double> values_, slopes_, lows_, highs_, overlap_, direction_, polished_;
   InverseFactor factor_;
 };
 

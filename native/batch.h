@@ -5,9 +5,10 @@
 #include <atomic>
 #include <memory>
 #include <new>
+#include <optional>
 
-#include "gram_block.h"
 #include "kernels.h"
+#include "matrix.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxhomotopy {
@@ -35,9 +36,15 @@ struct Operand {
 using Input = Operand<const double>;
 using Output = Operand<double>;
 
-// The design of each lane, as AᵀA, A or Aᵀ.
+// What a sparse `Matrix` has beside its entries.
+struct Sparsity {
+  Operand<const std::int32_t> rows, starts;
+  Input u, means;
+};
+
+// The design of each lane, as AᵀA, A, Aᵀ or a sparse A.
 struct Designs {
-  enum Layout : Index { kGram, kRows, kColumns };
+  enum Layout : Index { kGram, kRows, kColumns, kSparse };
 
   Designs(const ffi::BufferR3<ffi::F64>& buffer, Index layout)
       : entries(buffer),
@@ -45,25 +52,46 @@ struct Designs {
         m(buffer.dimensions()[layout == kColumns ? 2 : 1]),
         n(buffer.dimensions()[layout == kColumns ? 1 : 2]) {}
 
+  Designs(Input entries, const Sparsity& sparsity)
+      : entries(entries),
+        layout(kSparse),
+        m(sparsity.u.size),
+        n(sparsity.means.size),
+        sparsity(sparsity) {}
+
   Matrix operator[](Index lane) const {
-    return {entries[lane], m, n, layout == kColumns};
+    if (!sparsity) return {entries[lane], m, n, layout == kColumns};
+    const auto& [rows, starts, u, means] = *sparsity;
+    return {entries[lane], m, n, false, rows[lane], starts[lane], u[lane], means[lane]};
   }
+
   bool fits(Index lanes) const {
-    return m > 0 && n > 0 && entries.fits(lanes, m * n) && (layout != kGram || m == n);
+    if (m <= 0 || n <= 0) return false;
+    if (!sparsity) return entries.fits(lanes, m * n) && (layout != kGram || m == n);
+    const auto& [rows, starts, u, means] = *sparsity;
+    const Index count = entries.lanes;
+    bool fits = entries.fits(lanes, rows.size) && rows.fits(count, entries.size) &&
+                starts.fits(count, n + 1) && u.fits(count, m) && means.fits(count, n);
+    for (Index i = 0; i < count; ++i) fits = fits && (*this)[i].is_in_range(rows.size);
+    return fits;
   }
 
   Input entries;
   Layout layout;
   Index m, n;
+  std::optional<Sparsity> sparsity;
 };
 
 // Has each thread's `Worker` take groups of up to `most` lanes until none is left.
+// If they are `chained`, one takes them all.
 // No thread waits for another: the last to finish completes the future.
 template <typename Worker, typename Batch>
-ffi::Future share(ffi::ThreadPool pool, const Batch& batch, Index most) {
+ffi::Future share(ffi::ThreadPool pool, const Batch& batch, Index most,
+                  bool chained = false) {
   const Index lanes = batch.x.lanes;
-  const Index threads = std::max<Index>(std::min<Index>(pool.num_threads(), lanes), 1);
-  const Index group = std::clamp<Index>(lanes / threads, 1, most);
+  const Index threads =
+      chained ? 1 : std::max<Index>(std::min<Index>(pool.num_threads(), lanes), 1);
+  const Index group = std::clamp<Index>(lanes / threads, 1, chained ? lanes + 1 : most);
   ffi::CountDownPromise done(threads);
   ffi::Future future(done);
   if (!batch.is_consistent()) {

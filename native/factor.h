@@ -35,6 +35,14 @@ class InverseFactor {
     last[size_++] = diagonal;
   }
 
+  // Borders H with a column g and its diagonal entry, unless it is dependent.
+  bool border(double* g, double diagonal, double* scratch) {
+    const double schur_complement = diagonal - solve(g, scratch);
+    if (!(schur_complement > kDependence * diagonal)) return false;
+    append(scratch, schur_complement);
+    return true;
+  }
+
   // Rotations gather column `slot` of M in one row, and the other rows are the factor
   // of H without that column.
   void remove(Index slot) {

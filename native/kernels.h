@@ -9,6 +9,7 @@
 #include <cmath>
 #include <cstdint>
 #include <limits>
+#include <vector>
 
 #if !defined(__x86_64__) || !defined(__GLIBC__)
 #define CLONED
@@ -34,6 +35,13 @@ inline Four& four(double* p) { return *reinterpret_cast<Four*>(p); }
 inline const Four& four(const double* p) { return *reinterpret_cast<const Four*>(p); }
 inline double sum(const Four& v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 inline Index padded(Index size) { return (size + 3) / 4 * 4; }
+
+// Keeps the entries at some rising positions.
+template <typename T>
+void keep_only(std::vector<T>& v, const std::vector<Index>& kept) {
+  for (size_t i = 0; i < kept.size(); ++i) v[i] = v[kept[i]];
+  v.resize(kept.size());
+}
 
 // out += factor · Σᵢ weights[i] · rows[i], for `count` rows of length `n`.
 CLONED static void add_rows(double* __restrict out, Index n, const double* const* rows,
@@ -105,6 +113,18 @@ CLONED static void inner_products(const double* const* left, Index lefts,
       add_panel<1>(panel, lefts, right, rights, begin, length, out, stride);
     }
   }
+}
+
+// The inner products of a sparse vector with the `kPanel` interleaved ones in `panel`.
+CLONED static void sparse_products(const double* panel, const double* entries,
+                                   const std::int32_t* rows, Index count, double* out) {
+  Four low = {}, high = {};
+  for (Index t = 0; t < count; ++t) {
+    low += four(panel + rows[t] * kPanel) * entries[t];
+    high += four(panel + rows[t] * kPanel + 4) * entries[t];
+  }
+  four(out) = low;
+  four(out + 4) = high;
 }
 
 // out = MᵀMv, for a lower triangle M that is packed as in `InverseFactor`. Returns

@@ -15,6 +15,12 @@ struct LassoBatch {
   Input target, weights, lower, upper, ridge, units, scale;
   Output x, condition;
   Limits limits;
+  bool chained;  // the lanes differ only in weights and ridge, and each starts the next
+
+  // How many lanes gain from being solved together.
+  Index panel() const {
+    return designs.entries.lanes == 1 && !designs.sparsity && !chained ? kPanel : 1;
+  }
 
   bool is_consistent() const {
     bool fits = designs.fits(x.lanes) && target.fits(x.lanes, designs.m) &&
@@ -22,6 +28,10 @@ struct LassoBatch {
                 condition.lanes == x.lanes && limits.capacity >= 0;
     for (const Input& input : {weights, lower, upper, ridge, units}) {
       fits = fits && input.fits(x.lanes, designs.n);
+    }
+    for (const Input& input : {designs.entries, target, lower, upper, units}) {
+      fits =
+          fits && (!chained || (input.lanes == 1 && designs.layout != Designs::kGram));
     }
     return fits;
   }
@@ -31,15 +41,17 @@ struct LassoBatch {
   }
 
   // Under vanishing weights many fits may be optimal. The one of least ℓ1 norm is
-  // wanted, and only the homotopy finds it.
+  // wanted, and only the homotopy finds it, unless there is nothing to fit.
   bool is_well_posed(Index lane) const {
     const Columns c = columns(lane);
     const double negligible = 1e6 * kEps * *scale[lane];
+    bool trivial = true;
     for (Index j = 0; j < designs.n; ++j) {
       const double weight = c.weights[j] * c.units[j];
       if (c.ridge[j] > 0 || (negligible < weight && weight < kInf)) return true;
+      trivial = trivial && (c.units[j] == 0 || *scale[lane] == 0);
     }
-    return false;
+    return trivial;
   }
 
   void give_up(Index lane) const {
@@ -61,10 +73,11 @@ class LassoWorker {
  public:
   explicit LassoWorker(const LassoBatch& batch) : batch_(batch) {}
 
-  // The lanes must share their design, and be at most `kPanel`.
+  // The lanes must share their design, and be at most `kPanel` unless they are chained.
   void solve(Index first, Index last) {
     const Matrix A = batch_.designs[first];
     searching_.clear();
+    if (batch_.chained) return walk(A, first, last);
     for (Index lane = first; lane < last; ++lane) {
       const Columns columns = batch_.columns(lane);
       const double *target = batch_.target[lane], scale = *batch_.scale[lane];
@@ -80,7 +93,33 @@ class LassoWorker {
         searching_.push_back(lane);
       }
     }
-    // Working sets go in step, so that one pass over A serves them all.
+    search(A);
+  }
+
+ private:
+  // Solves each lane from the last, with one working set and one factor.
+  void walk(const Matrix& A, Index first, Index last) {
+    bool started = false, lost = false;
+    for (Index lane = first; lane < last; ++lane) {
+      const Columns columns = batch_.columns(lane);
+      if (lost || !batch_.is_well_posed(lane)) {
+        batch_.give_up(lane);
+        continue;
+      }
+      if (!started || !set(lane).reweigh(columns)) {
+        set(lane).reset(A, batch_.target[lane], columns, *batch_.scale[lane],
+                        batch_.limits);
+      }
+      started = true;
+      searching_.push_back(lane);
+      search(A);
+      // Smaller penalties would only be harder.
+      lost = std::isnan(*batch_.condition[lane]);
+    }
+  }
+
+  // Working sets go in step, so that one pass over A serves them all.
+  void search(const Matrix& A) {
     while (!searching_.empty()) {
       correlate(A);
       size_t remaining = 0;
@@ -97,13 +136,14 @@ class LassoWorker {
     }
   }
 
- private:
-  WorkingSet& set(Index lane) {
-    return sets_[batch_.designs.entries.lanes == 1 ? lane % kPanel : 0];
-  }
+  WorkingSet& set(Index lane) { return sets_[lane % batch_.panel()]; }
 
   // Aᵀr for each lane that is still searching.
   void correlate(const Matrix& A) {
+    if (A.is_sparse()) {
+      correlations_.resize(A.n);
+      return A.correlate(set(searching_[0]).residual(), correlations_.data());
+    }
     vectors_.resize(A.transposed ? A.n : A.m);
     for (size_t i = 0; i < vectors_.size(); ++i) {
       vectors_[i] = A.entries + i * (A.transposed ? A.m : A.n);

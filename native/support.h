@@ -57,10 +57,7 @@ class SupportWorker {
     for (Index i = 0; i < k; ++i) {
       std::copy_n(rows_[i], i, right_.data());
       diagonal_[i] = rows_[i][i];
-      const double schur_complement =
-          diagonal_[i] - factor_.solve(right_.data(), solved_.data());
-      if (!(schur_complement > kDependence * diagonal_[i])) return false;
-      factor_.append(solved_.data(), schur_complement);
+      if (!factor_.border(right_.data(), diagonal_[i], solved_.data())) return false;
     }
     // The second pass removes the error that an inverted factor brings.
     values_.assign(k, 0.0);

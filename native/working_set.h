@@ -12,6 +12,11 @@
 #include "gram_block.h"
 #include "kernels.h"
 
+// The Gram matrix of this many columns takes 128 MiB. A large capacity gets more.
+#ifndef LARGEST_WORKING_SET
+#define LARGEST_WORKING_SET 4096
+#endif
+
 namespace jaxhomotopy {
 
 class WorkingSet {
@@ -24,19 +29,39 @@ class WorkingSet {
     y_ = y;
     all_ = columns;
     for (auto* v : {&weights_, &lower_, &upper_, &ridge_, &units_}) v->clear();
-    members_.clear();
+    steps_ = steps_when_pruned_ = limits.steps;
+    largest_ =
+        std::max<Index>(LARGEST_WORKING_SET, limits.capacity + limits.capacity / 2);
     block_.reset(A);
     for (auto* v : {&below_, &above_, &scores_}) v->resize(A.n);
     // Columns outside the set are at zero, so it starts with those that cannot be.
     chosen_.clear();
     for (Index j = 0; j < A.n; ++j) {
-      below_[j] = columns.slope_below(j, 0);
-      above_[j] = columns.slope_above(j, 0);
+      exclude(j);
       if (columns.origin(j) != 0) chosen_.push_back(j);
     }
     solver_.reset(scale, limits);
     admit();
     update_residual();
+  }
+
+  // Goes on from a solution to other weights and another ridge. Returns false if it
+  // gives up.
+  bool reweigh(const Columns& columns) {
+    all_ = columns;
+    for (Index j = 0; j < A_.n; ++j) exclude(j);
+    bool new_ridge = false;
+    for (size_t i = 0; i < members().size(); ++i) {
+      const Index j = members()[i];
+      new_ridge |= ridge_[i] != columns.ridge[j];
+      weights_[i] = columns.weights[j];
+      ridge_[i] = columns.ridge[j];
+      include(j);
+    }
+    steps_when_pruned_ = -1;
+    if (!solver_.reweigh(new_ridge, steps_)) return false;
+    update_residual();
+    return true;
   }
 
   const double* residual() const { return residual_.data(); }
@@ -45,34 +70,61 @@ class WorkingSet {
   // One round, given Aᵀ·residual(). The last one admits no column. It only corrects x
   // by these correlations, which are more accurate than those of the Gram matrix.
   State advance(const double* correlation) {
-    choose(correlation);
-    const Index size = members_.size() + chosen_.size();
-    if (size > std::min(A_.n, kLargest)) return kGivenUp;
+    // The Gram matrix of √(2n) columns costs as much as a product with A, so fewer save
+    // little. A transposed A is shared, which halves that product's cost. Beyond that
+    // number, the support may double in a round.
+    const Index fewest = std::ceil(std::sqrt((A_.transposed ? 1.0 : 2.0) * A_.n));
+    const Index wanted = std::max(fewest, solver_.size());
+    if (room() < wanted && A_.n > largest_) prune();
+    choose(correlation, std::clamp<Index>(room(), 1, wanted));
+    if (static_cast<Index>(chosen_.size()) > room()) return kGivenUp;
     admit();
     gathered_.clear();
-    for (Index j : members_) gathered_.push_back(correlation[j]);
+    for (Index j : members()) gathered_.push_back(correlation[j]);
     solver_.set_residual(gathered_.data());
+    if (chosen_.empty()) return solver_.polish(gathered_.data()) ? kSolved : kGivenUp;
     if (!solver_.solve()) return kGivenUp;
-    if (chosen_.empty()) return kSolved;
     update_residual();
     return kSearching;
   }
 
   void read(double* x) {
-    gathered_.resize(members_.size());
+    gathered_.resize(members().size());
     solver_.read(gathered_.data());
     std::fill_n(x, A_.n, 0.0);
-    for (size_t i = 0; i < members_.size(); ++i) x[members_[i]] = gathered_[i];
+    for (size_t i = 0; i < members().size(); ++i) x[members()[i]] = gathered_[i];
   }
 
  private:
-  // The Gram matrix of this many columns takes 128 MiB.
-  static constexpr Index kLargest = 4096;
+  const std::vector<Index>& members() const { return block_.columns(); }
+  Index room() const { return std::min(A_.n, largest_) - members().size(); }
 
-  // The Gram matrix of √(2n) columns costs as much as a product with A, so fewer save
-  // little. A transposed A is shared, which halves that product's cost. Beyond that
-  // number, the support may double in a round.
-  void choose(const double* correlation) {
+  // Only a column outside the set has a condition to violate.
+  void exclude(Index j) {
+    below_[j] = all_.slope_below(j, 0);
+    above_[j] = all_.slope_above(j, 0);
+  }
+  void include(Index j) {
+    below_[j] = -kInf;
+    above_[j] = kInf;
+  }
+
+  // Drops the members that are at zero. Without a step in between, the same ones could
+  // come and go for ever.
+  void prune() {
+    if (solver_.steps_left() == steps_when_pruned_) return;
+    steps_when_pruned_ = solver_.steps_left();
+    std::vector<Index> kept;
+    for (size_t i = 0; i < members().size(); ++i) {
+      solver_.is_idle(i) ? exclude(members()[i]) : kept.push_back(i);
+    }
+    for (auto* v : {&weights_, &lower_, &upper_, &ridge_, &units_}) keep_only(*v, kept);
+    block_.keep(kept);
+    solver_.keep(kept);
+  }
+
+  // Finds the worst violators, up to `most`.
+  void choose(const double* correlation, Index most) {
     violations(correlation, below_.data(), above_.data(), all_.units, A_.n,
                scores_.data());
     const double noise = solver_.roundoff();
@@ -82,8 +134,7 @@ class WorkingSet {
       chosen_[count] = j;
       count += scores_[j] > noise;
     }
-    const Index fewest = std::ceil(std::sqrt((A_.transposed ? 1.0 : 2.0) * A_.n));
-    const Index wanted = std::min(count, std::max(fewest, solver_.size()));
+    const Index wanted = std::min(count, most);
     std::nth_element(chosen_.begin(), chosen_.begin() + wanted, chosen_.begin() + count,
                      [&](Index a, Index b) { return scores_[a] > scores_[b]; });
     chosen_.resize(wanted);
@@ -93,45 +144,35 @@ class WorkingSet {
   // Adds the chosen columns to the set.
   void admit() {
     for (Index j : chosen_) {
-      members_.push_back(j);
       weights_.push_back(all_.weights[j]);
       lower_.push_back(all_.lower[j]);
       upper_.push_back(all_.upper[j]);
       ridge_.push_back(all_.ridge[j]);
       units_.push_back(all_.units[j]);
-      below_[j] = -kInf;
-      above_[j] = kInf;
+      include(j);
     }
     block_.append(chosen_);
     solver_.extend(
-        block_.row(0), block_.stride(), members_.size(),
+        block_.row(0), block_.stride(), members().size(),
         {weights_.data(), lower_.data(), upper_.data(), ridge_.data(), units_.data()});
   }
 
   void update_residual() {
-    gathered_.resize(members_.size());
+    gathered_.resize(members().size());
     solver_.read(gathered_.data());
-    support_.clear();
-    for (size_t i = 0; i < members_.size(); ++i) {
-      if (gathered_[i] == 0) continue;
-      gathered_[support_.size()] = gathered_[i];
-      support_.push_back(block_.atom(i));
-    }
     residual_.assign(y_, y_ + A_.m);
-    add_rows(residual_.data(), A_.m, support_.data(), gathered_.data(), support_.size(),
-             -1);
+    block_.subtract(gathered_.data(), residual_.data());
   }
 
   Matrix A_ = {};
   const double* y_ = nullptr;
   Columns all_ = {};
+  Index largest_ = 0, steps_ = 0, steps_when_pruned_ = 0;
   std::vector<double> residual_, below_, above_, scores_;
   std::vector<Index> chosen_;
 
   // By member of the set.
-  std::vector<Index> members_;
   std::vector<double> weights_, lower_, upper_, ridge_, units_, gathered_;
-  std::vector<const double*> support_;
   GramBlock block_;
   ActiveSet solver_;
 };

@@ -7,11 +7,13 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from problems import DEGENERATE, M, N, draws, gaussian, largest_lam, violation
 from reference import shortfall
 
 import jaxhomotopy as jh
 from jaxhomotopy._jax import ffi
+from jaxhomotopy.sklearn import HomotopyLasso, HomotopyLassoCV
 
 needs_library = pytest.mark.skipif(not jh.native.is_active(), reason=jh.native.status())
 LANES = 16
@@ -72,6 +74,37 @@ def test_batches_with_every_option(rng, n, axis):
     for i in range(0, LANES, 3):
         x, b = found.x[i], found.intercept[i]
         assert shortfall(As[i], Y[i], lams[i], x, b, lower=lower[i], **options) < 1e-10
+
+
+@needs_library
+def test_a_sparse_matrix_with_every_option(rng):
+    A, y = gaussian(rng)
+    A = A * (rng.random(A.shape) < 0.3)
+    A[:, 0], A[:, 1] = 0, 1e3 + rng.normal(size=M)
+    lam = rng.choice([0.02, 0.05, np.inf], N, p=[0.45, 0.45, 0.1])
+    options = {"lower": -0.2, "upper": 0.5, "l2": 0.01, "intercept": True}
+    options["sample_weight"] = rng.choice([0, 1, 2.5], M)
+    found = jh.lasso(scipy.sparse.csr_array(A), y, lam, **options)
+    assert found.steps == 1 and found.support.sum() > 3
+    assert shortfall(A, y, lam, found.x, found.intercept, **options) < 1e-10
+
+
+@needs_library
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+def test_a_sparse_sweep_needs_no_homotopy(rng, monkeypatch, l1_ratio):
+    for name in ("lasso", "sweep"):
+        monkeypatch.delattr(f"jaxhomotopy._applications.estimators.system.{name}")
+    X = scipy.sparse.random_array((60, 2100), density=0.05, rng=rng)
+    y = X @ rng.normal(size=2100)
+    alphas = np.geomspace(0.1, 1e-3, 12)
+    model = HomotopyLassoCV(alphas=alphas, l1_ratio=l1_ratio, cv=2).fit(X, y)
+    X = X.tocsr()
+    for alpha, error in zip(alphas, model.mse_path_[:, 0], strict=True):
+        fit = HomotopyLasso(alpha, l1_ratio=l1_ratio).fit(X[30:], y[30:])
+        assert error == pytest.approx(np.mean((fit.predict(X[:30]) - y[:30]) ** 2))
+    residual = y[30:] - fit.predict(X[30:])
+    correlation = residual @ X[30:] / 30 - alpha * (1 - l1_ratio) * fit.coef_
+    assert np.abs(correlation).max() == pytest.approx(alpha * l1_ratio)
 
 
 @needs_library

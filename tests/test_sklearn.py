@@ -173,7 +173,7 @@ def test_bounds():
         (HomotopyLasso(), 1e160, "Rescale the columns of `X`"),
         (HomotopyLassoCV(), 1e160, "Rescale the columns of `X`"),
         (HomotopyLasso(capacity=2), 1, "raise `alpha` or `l1_ratio`"),
-        (HomotopyLassoCV(max_steps=1), 1, "`max_steps`, or raise the least `alpha`"),
+        (HomotopyLassoCV(max_steps=0), 1, "`max_steps`, or raise the least `alpha`"),
     ],
 )
 def test_failures_are_in_the_estimators_words(model, scale, message):

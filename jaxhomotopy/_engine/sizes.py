@@ -52,7 +52,9 @@ SMALLEST_WORKING_SET, WORKING_SET_GAIN = 128, 3
 # The native predictor adds one column at a time. Where the support may pass this size,
 # shrinkage and one blocked factorisation are faster.
 LARGEST_NATIVE = 2048
-# Likewise for the support that it factors for a derivative.
+# On a sparse design it serves every default, since JAX has no fast sparse Gram matrix.
+LARGEST_NATIVE_SPARSE = LARGEST_DEFAULT
+# The largest support that it factors for a derivative.
 NATIVE_SLOTS = 256
 # It gives a problem one thread. At twice this rank FISTA, which uses them all, needs
 # little more work.

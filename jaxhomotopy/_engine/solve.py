@@ -36,7 +36,9 @@ def solve(
     """
     guessing = predictor and dual is None and limits.max_steps > 0
     warm = x is not None
-    natively = guessing and native.suits(problem, limits)
+    natively = guessing and native.suits(
+        problem.design, limits, problem.penalty.bounded
+    )
 
     def cold(problem: Problem) -> Result:
         return drive(problem, limits, Start(predict(problem)), guessed=True)[0]
@@ -45,7 +47,7 @@ def solve(
         if not predictor or x is not None:
             x = problem.penalty.origin if x is None else x
             return drive(problem, limits, Start(x, dual))[0]
-        if not (natively and native.pays_alone(problem)):
+        if not (natively and native.pays_alone(problem.design, problem.norms.dtype)):
             return cold(problem)
         solver = partial(_solve_natively, limits)
         return native_or_portable(solver, cold, _blank(problem), problem)
@@ -84,6 +86,15 @@ def resume(problem: Problem, limits: Limits, start: Start) -> tuple[Result, Fact
     result, factor = one(*lax.stop_gradient((problem, start)))
     assert factor is not None
     return result, factor
+
+
+def guess_chain(lanes: Lanes, limits: Limits) -> tuple[Result, Bool[Array, " lanes"]]:
+    """The library's guesses at chained lanes of `(problem,)`, and which are certified.
+
+    This compiles no driver, so the caller must finish the others.
+    """
+    guesses = native.predict(lanes, limits, chained=True)
+    return lanes.extended(guesses).in_turn(_certified)
 
 
 def _blank(problem: Problem) -> Result:

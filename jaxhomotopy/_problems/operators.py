@@ -76,18 +76,26 @@ def as_operator(A: Any, dtype: np.dtype) -> Design:
         product = _LineaxProduct(arrays, tuple(rest), structure)
         return Operator(product, (A.out_size(), A.in_size()), dtype)
     if _is_scipy(A):
-        return _from_scipy(A, dtype)
+        return from_scipy(A, dtype)
     return _from_coordinates(*_coordinates(A), tuple(A.shape), dtype)
 
 
-def _from_scipy(A: Any, dtype: np.dtype) -> Sparse:
+def from_scipy(A: Any, dtype: np.dtype, room: int = 0) -> Sparse:
+    """The design of a SciPy matrix. Those with `room` for as many entries share programs."""
     (m, n), A = A.shape, A.tocsc(copy=True)
     A.sum_duplicates()
-    columns = np.repeat(np.arange(n), np.diff(A.indptr))
+    padding = max(room - A.nnz, 0) + 1
+    values, rows = (
+        np.zeros(A.nnz + padding, dtype),
+        np.full(A.nnz + padding, m, np.int32),
+    )
     with np.errstate(over="ignore"):  # an overflow is reported as non-finite data
-        values = np.append(A.data, 0).astype(dtype)
-    indices = np.append(A.indices, m), np.append(columns, n), A.indptr
-    return Sparse(*jax.device_put((values, *(v.astype(np.int32) for v in indices))), m)
+        values[: A.nnz], rows[: A.nnz] = A.data, A.indices
+    counts = np.append(np.diff(A.indptr), padding)
+    columns = np.repeat(np.arange(n + 1, dtype=np.int32), counts)
+    return Sparse(
+        *jax.device_put((values, rows, columns, A.indptr.astype(np.int32))), m
+    )
 
 
 def _coordinates(A: Any) -> tuple[Array, Array, Array]:

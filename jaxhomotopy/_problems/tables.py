@@ -1,20 +1,16 @@
 """What applications need to know of their data, beside the solutions."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._engine.designs.base import Design
-from .._engine.designs.sparse import Sparse
 from .._engine.penalty import weighted
 from .._jax.arrays import positions
 from .posed import Posed
 
-__all__ = ["Columns", "Design", "nonzero_rows", "weighted", "with_entries"]
+__all__ = ["Columns", "Design", "nonzero_rows", "weighted"]
 
 
 class Columns(NamedTuple):
@@ -39,15 +35,3 @@ def nonzero_rows(design: Design, y: Float[Array, " m"]) -> Bool[Array, " m"]:
     # No row of rational numbers is orthogonal to the sines of the integers.
     probe = jnp.sin(1 + positions(design.shape[1]).astype(y.dtype))
     return (design.apply(probe) != 0) | (y != 0)
-
-
-def with_entries(design: Design, entries: int) -> Design:
-    """A sparse design with room for `entries`, so that others of its shape share programs."""
-    assert isinstance(design, Sparse)
-    # Its last entry is padding. NumPy repeats that, since JAX would compile each length.
-    spare = (0, entries + 1 - design.values.size)
-    padded = {
-        name: np.pad(np.asarray(getattr(design, name)), spare, "edge")
-        for name in ("values", "rows", "columns")
-    }
-    return dataclasses.replace(design, **jax.device_put(padded))

@@ -29,14 +29,15 @@ class HomotopyLasso(Regressor):
         weights: One weight for each feature's ℓ1 term. 0 removes the term, and inf
             excludes the feature.
         warm_start: Whether `fit` starts from the last coefficients. It changes the
-            work, not the optimum.
+            work, not the optimum. Where the native predictor serves, it starts from zero.
         capacity: As for [`lasso`][jaxhomotopy.lasso].
         max_steps: As for [`lasso`][jaxhomotopy.lasso].
 
     Attributes:
         coef_: The coefficients; with several targets, one row for each.
         intercept_: The intercept, or one for each target.
-        n_iter_: The homotopy steps of the last fit, or those for each target.
+        n_iter_: The homotopy steps of the last fit, or those for each target. A
+            certified guess counts as one.
 
     Example:
         ```python

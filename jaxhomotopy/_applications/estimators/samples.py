@@ -40,7 +40,8 @@ class Samples(NamedTuple):
         counted, n = np.flatnonzero(new.weight), self.X.shape[1]
         if scipy.sparse.issparse(self.X):
             X, Y, weight, _ = new.take(counted)
-            X = scipy.sparse.vstack([self.X, scipy.sparse.csr_array(X)], "csr")
+            X = scipy.sparse.csr_array(X)
+            X = scipy.sparse.vstack([self.X, X], "csr") if len(self.Y) else X
             return Samples(X, np.r_[self.Y, Y], np.r_[self.weight, weight])
         for start in range(0, counted.size, _BLOCK):
             X, Y, weight, _ = new.take(counted[start : start + _BLOCK])

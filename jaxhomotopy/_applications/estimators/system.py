@@ -13,10 +13,11 @@ from jaxtyping import Float
 
 from ..._problems.inputs import as_design
 from ..._problems.lasso import lam_max, lasso
-from ..._problems.posed import pose
+from ..._problems.operators import from_scipy
+from ..._problems.posed import Posed, pose
 from ..._problems.solution import Solution
-from ..._problems.sweep import sweep
-from ..._problems.tables import Design, with_entries
+from ..._problems.sweep import can_guess, guess_sweep, sweep
+from ..._problems.tables import Design
 from .advice import check
 from .samples import Samples
 
@@ -27,6 +28,20 @@ class Fit(NamedTuple):
     coef: Float[np.ndarray, "... targets n"]
     intercept: Float[np.ndarray, "... targets"]
     steps: np.ndarray
+
+
+class _Column(NamedTuple):
+    """One target's padded coefficients, with any leading axes."""
+
+    x: Float[np.ndarray, "... columns"]
+    intercept: Float[np.ndarray, "..."]
+    steps: np.ndarray
+
+    @classmethod
+    def of(cls, solution: Solution, alphas: Any) -> "_Column":
+        """The solver's result, which raises if it is a failure."""
+        check(solution.status, alphas)
+        return cls(*map(np.asarray, (solution.x, solution.intercept, solution.steps)))
 
 
 class System(NamedTuple):
@@ -59,7 +74,7 @@ class System(NamedTuple):
             X = X[np.r_[:m, np.full(rows - m, np.diff(X.indptr).argmin())]]
             X.resize(rows, columns)
             entries = max(_bucket(X.nnz), like.entries if like else 0)
-            design = with_entries(as_design(X, np.zeros(rows))[0], entries)
+            design = from_scipy(X, np.dtype(float), entries)
         else:
             rows, entries = min(rows, columns + 2), 0
             X = jax.device_put(np.pad(X, ((0, rows - m), (0, columns - n))))
@@ -85,37 +100,79 @@ class System(NamedTuple):
 
     def fit(self, alpha: float, l1_ratio: float, init: np.ndarray | None) -> Fit:
         """The model at one `alpha`, starting from the coefficients `init` if given."""
+        starts: Any = [None] * len(self.targets)
+        if init is not None:
+            starts = np.pad(init, ((0, 0), (0, self.weights.size - init.shape[1])))
+
+        def fit_one(y: np.ndarray, start: np.ndarray | None) -> _Column:
+            if not can_guess(self._posed(y, l1_ratio), 1):
+                return self._solve(y, alpha, l1_ratio, start)
+            found = self._from_guesses(y, np.array([alpha]), l1_ratio)
+            return _Column(*(v[0] for v in found))
+
+        return self._fitted(list(map(fit_one, self.targets, starts)))
+
+    def sweep(self, alphas: Float[np.ndarray, " alphas"], l1_ratio: float) -> Fit:
+        """The model at each of some falling `alphas`."""
+
+        def sweep_one(y: np.ndarray) -> _Column:
+            posed = self._posed(y, l1_ratio)
+            if can_guess(posed, alphas.size):
+                return self._from_guesses(y, alphas, l1_ratio)
+            return _Column.of(sweep(posed, *_penalties(alphas, l1_ratio)), alphas)
+
+        return self._fitted(list(map(sweep_one, self.targets)))
+
+    def _posed(self, y: np.ndarray, l1_ratio: float) -> Posed:
+        l2 = None if l1_ratio == 1 else 0
+        return pose(self.design, y, self.weights, l2=l2, **self.keywords)  # type: ignore
+
+    def _solve(
+        self,
+        y: np.ndarray,
+        alpha: float,
+        l1_ratio: float,
+        init: np.ndarray | None,
+        grid: bool = False,
+    ) -> _Column:
         with np.errstate(invalid="ignore"):  # weights of 0 and inf stay so
             lam = alpha * l1_ratio * self.weights
         lam = np.where(np.isnan(lam), self.weights, lam)
         l2 = None if l1_ratio == 1 else alpha * (1 - l1_ratio)
-        starts: Any = [None] * len(self.targets)
-        if init is not None:
-            starts = np.pad(init, ((0, 0), (0, lam.size - init.shape[1])))
-        solutions = [
-            lasso(self.design, y, lam, l2=l2, init=start, throw=False, **self.keywords)
-            for y, start in zip(self.targets, starts, strict=True)
-        ]
-        return self._fitted(solutions, alpha)
-
-    def sweep(self, alphas: Float[np.ndarray, " alphas"], l1_ratio: float) -> Fit:
-        """The model at each of some falling `alphas`."""
-        l2, l2s = (None, None) if l1_ratio == 1 else (0, alphas * (1 - l1_ratio))
-        posed = (
-            pose(self.design, y, self.weights, l2=l2, **self.keywords)
-            for y in self.targets
+        found = lasso(
+            self.design, y, lam, l2=l2, init=init, throw=False, **self.keywords
         )
-        return self._fitted([sweep(p, alphas * l1_ratio, l2s) for p in posed], alphas)
+        return _Column.of(found, [alpha] if grid else alpha)
 
-    def _fitted(self, solutions: list[Solution], alphas: Any) -> Fit:
-        for solution in solutions:
-            check(solution.status, alphas)
+    def _from_guesses(
+        self, y: np.ndarray, alphas: np.ndarray, l1_ratio: float
+    ) -> _Column:
+        """The library's fits. The homotopy is compiled only if one is not certified."""
+        posed = self._posed(y, l1_ratio)
+        guesses = jax.device_get(guess_sweep(posed, *_penalties(alphas, l1_ratio)))
+        x, steps = np.array(guesses.x), np.ones(alphas.size, np.int32)
+        intercept = np.zeros(alphas.size)
+        if guesses.intercept is not None:
+            intercept[:] = guesses.intercept
+        for i in np.flatnonzero(~guesses.solved):
+            start = x[i - 1] if i and guesses.missing[i] else x[i]
+            x[i], intercept[i], steps[i] = self._solve(
+                y, alphas[i], l1_ratio, start, alphas.size > 1
+            )
+        return _Column(x, intercept, steps)
+
+    def _fitted(self, columns: list[_Column]) -> Fit:
         n = self.origin.size - len(self.targets)
-        coef = np.stack([s.x for s in solutions], axis=-2)[..., :n]
-        intercept = self.origin[n:] - coef @ self.origin[:n]
-        if self.keywords["intercept"]:
-            intercept += np.stack([s.intercept for s in solutions], axis=-1)
-        return Fit(coef, intercept, np.stack([s.steps for s in solutions], axis=-1))
+        coef = np.stack([c.x for c in columns], axis=-2)[..., :n]
+        # Unlike `@`, this wakes none of BLAS's threads, which would spin beside XLA's.
+        intercept = self.origin[n:] - np.einsum("...j,j", coef, self.origin[:n])
+        intercept += np.stack([c.intercept for c in columns], axis=-1)
+        return Fit(coef, intercept, np.stack([c.steps for c in columns], axis=-1))
+
+
+def _penalties(alphas: np.ndarray, l1_ratio: float) -> tuple[Any, Any]:
+    """The factors on the weights, and the values of `l2` if there is a ridge term."""
+    return alphas * l1_ratio, None if l1_ratio == 1 else alphas * (1 - l1_ratio)
 
 
 def _bucket(size: int) -> int:

@@ -11,20 +11,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from ..._jax import ffi
-from ..._jax.arrays import divide
+from ..._jax.arrays import divide, entry, norm
 from ..._jax.batching import Lanes
 from ..._jax.seal import sealed
 from ..designs.base import Design
 from ..designs.dense import Dense, Gram
-from ..designs.rows import Weighted
+from ..designs.rows import Centred, Weighted
+from ..designs.sparse import Sparse
 from ..problem import Problem
 from ..sizes import (
     COLUMNS_PER_LANE,
     LARGEST_NATIVE,
     LARGEST_NATIVE_GRAM,
+    LARGEST_NATIVE_SPARSE,
     NATIVE_RANK,
     NATIVE_SLOTS,
     SMALLEST_BATCH,
@@ -48,27 +50,36 @@ class Guess(NamedTuple):
 
 
 class Layout(enum.IntEnum):
-    """What a handler's matrix holds: `AᵀA`, `A` or `Aᵀ`."""
+    """What a handler's matrix holds: `AᵀA`, `A`, `Aᵀ` or the nonzeros of `A`."""
 
-    GRAM, ROWS, COLUMNS = range(3)
+    GRAM, ROWS, COLUMNS, SPARSE = range(4)
 
 
 def reads(design: Design) -> bool:
-    """Whether the library is active, and can read this design."""
+    """Whether the library is active, and this is a dense design that it can read."""
     weighted = isinstance(design, Weighted) and isinstance(design.design, Dense)
     return (weighted or isinstance(design, Dense | Gram)) and ffi.is_active()
 
 
-def suits(problem: Problem, limits: Limits) -> bool:
-    """Whether `predict` serves this problem."""
-    return _most_nonzeros(problem, limits) <= LARGEST_NATIVE and reads(problem.design)
+def suits(design: Design, limits: Limits, bounded: bool) -> bool:
+    """Whether `predict` serves problems on this design, with or without bounds."""
+    most = _most_nonzeros(design, limits, bounded)
+    if _is_sparse(design):
+        return most <= LARGEST_NATIVE_SPARSE and ffi.is_active()
+    return most <= LARGEST_NATIVE and reads(design)
 
 
-def pays_alone(problem: Problem) -> bool:
+def pays_alone(design: Design, dtype: DTypeLike) -> bool:
     """Whether `predict` is also the faster way for one problem outside a batch."""
-    # The library reads float64, and a wider copy would cost what it saves.
-    wide = problem.norms.dtype == jnp.float64
-    return wide and min(problem.design.shape) <= NATIVE_RANK
+    # The library reads float64, and a wider dense copy would cost what it saves.
+    small = dtype == jnp.float64 and min(design.shape) <= NATIVE_RANK
+    return small or _is_sparse(design)
+
+
+def pays_in_chain(design: Design, limits: Limits, ridge: bool) -> bool:
+    """Whether a chain is the faster way down a sequence of penalties."""
+    # Each new ridge needs a new factor, and the library's factorisation is not blocked.
+    return not ridge or limits.capacity <= NATIVE_RANK or _is_sparse(design)
 
 
 def copies_design(lanes: Lanes, design_of: Callable[..., Any]) -> bool:
@@ -76,10 +87,14 @@ def copies_design(lanes: Lanes, design_of: Callable[..., Any]) -> bool:
     return isinstance(design_of(*lanes.args), Weighted) and not lanes.shares(design_of)
 
 
-def predict(lanes: Lanes, limits: Limits) -> Guess:
-    """Guess the solutions of lanes of `(problem,)`. With no lane axis, there is one."""
+def predict(lanes: Lanes, limits: Limits, chained: bool = False) -> Guess:
+    """Guess the solutions of lanes of `(problem,)`. With no lane axis, there is one.
+
+    `chained` lanes have rows, and differ only in their weights and `l2`, which fall.
+    Each then starts from the solution and the factor of the one before.
+    """
     problem, batched = lanes.first[0], lanes.batched
-    dtype, layout = problem.norms.dtype, _layout(lanes, lambda p: p.design)
+    dtype, layout = problem.norms.dtype, _layout(lanes, lambda p: p.design, chained)
 
     def target(p: Problem) -> Array:
         design, y = p.design, p.quadratic.target
@@ -92,7 +107,7 @@ def predict(lanes: Lanes, limits: Limits) -> Guess:
         lanes = Lanes(wide, batched)
         floor = 0 if problem.penalty.positive else -np.inf
         operands = (
-            _matrix(lanes, lambda p: p.design, layout),
+            *_design(lanes, layout),
             _stacked(lanes, lambda p: (p.design, p.quadratic.target), target),
             _by_column(lanes, problem.n, lambda p: p.weights),
             _by_column(lanes, problem.n, lambda p: p.penalty.lower, floor),
@@ -102,8 +117,11 @@ def predict(lanes: Lanes, limits: Limits) -> Guess:
             _stacked(lanes, lambda p: p, lambda p: p.scale),
         )
         # The homotopy's default. As in any predictor, these steps are not counted.
-        steps = 20 * _most_nonzeros(problem, limits) + 100
+        steps = (
+            20 * _most_nonzeros(problem.design, limits, problem.penalty.bounded) + 100
+        )
         settings = {"layout": layout, "capacity": limits.capacity, "steps": steps}
+        settings["chained"] = chained
         results = ffi.call("lasso", operands, (_size(lanes), problem.n), settings)
         return Guess(*(v.astype(dtype) for v in results))
 
@@ -123,28 +141,38 @@ def solve_on_support(lanes: Lanes) -> Guess:
     return Guess(*ffi.call("support", operands, (_size(lanes), n), settings))
 
 
-def _most_nonzeros(problem: Problem, limits: Limits) -> int:
-    return problem.n if problem.penalty.bounded else limits.capacity
+def _most_nonzeros(design: Design, limits: Limits, bounded: bool) -> int:
+    return design.shape[1] if bounded else limits.capacity
+
+
+def _is_sparse(design: Design) -> bool:
+    while isinstance(design, Weighted | Centred):
+        design = design.design
+    return isinstance(design, Sparse)
 
 
 def _size(lanes: Lanes) -> int:
     return lanes.size if lanes.varying else 1
 
 
-def _layout(lanes: Lanes, design_of: Callable[..., Any]) -> Layout:
+def _layout(
+    lanes: Lanes, design_of: Callable[..., Any], chained: bool = False
+) -> Layout:
     design, size = design_of(*lanes.first), _size(lanes)
     if isinstance(design, Gram):
         return Layout.GRAM
-    if size < SMALLEST_BATCH or not lanes.shares(design_of):
+    if _is_sparse(design):
+        return Layout.SPARSE
+    if chained or size < SMALLEST_BATCH or not lanes.shares(design_of):
         return Layout.ROWS
     pays = design.shape[1] <= min(COLUMNS_PER_LANE * size, LARGEST_NATIVE_GRAM)
     return Layout.GRAM if pays else Layout.COLUMNS
 
 
-def _stacked(lanes: Lanes, source: Callable[..., Any], operand: Callable) -> Array:
+def _stacked(lanes: Lanes, source: Callable[..., Any], operand: Callable) -> Any:
     """An operand that depends only on the part of the arguments that `source` picks."""
     if lanes.shares(source):
-        return operand(*lanes.first)[None]
+        return jax.tree.map(lambda v: v[None], operand(*lanes.first))
     return lanes.together(operand)
 
 
@@ -156,6 +184,27 @@ def _by_column(
         return jnp.full(n, default if value is None else value, jnp.float64)
 
     return _stacked(lanes, pick, operand)
+
+
+def _design(lanes: Lanes, layout: Layout) -> tuple[Array, ...]:
+    """The matrix, and the four operands that are empty unless it is sparse."""
+    if layout == Layout.SPARSE:
+        return _stacked(lanes, lambda p: p.design, lambda p: _sparse(p.design))
+    empty = (jnp.zeros((1, 0), dtype) for dtype in ("i4", "i4", "f8", "f8"))
+    return _matrix(lanes, lambda p: p.design, layout), *empty
+
+
+def _sparse(design: Design) -> tuple[Array, ...]:
+    """A weighted and centred sparse design, as in `native/matrix.h`."""
+    gains, means = jnp.ones(design.shape[0]), jnp.zeros(design.shape[1])
+    if isinstance(design, Weighted):
+        design, gains = design.design, jnp.sqrt(design.weights)
+    if isinstance(design, Centred):
+        design, means = design.design, design.means
+    assert isinstance(design, Sparse)
+    values, length = design.values * entry(gains, design.rows), norm(gains)
+    u = gains * divide(1, length)
+    return values[None], design.rows, design.starts, u, means * length
 
 
 def _matrix(lanes: Lanes, design_of: Callable[..., Any], layout: Layout) -> Array:
