@@ -124,8 +124,8 @@ def solve_on_support(
     square of the whole capacity for every problem in a batch.
     """
 
-    def one(
-        design: Design, l2: Array, support: Array, rhs: Array, sizes: tuple = sizes
+    def factored(
+        sizes: tuple, design: Design, l2: Array, support: Array, rhs: Array
     ) -> Array:
         # The support is part of each loop's state, or XLA would hoist every size out.
         def solve(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -137,6 +137,9 @@ def solve_on_support(
         for i, size in enumerate(sizes):
             carry = when(choice == i, partial(solve, size), carry)
         return carry[1]
+
+    def one(design: Design, l2: Array, support: Array, rhs: Array) -> Array:
+        return factored(sizes, design, l2, support, rhs)
 
     def many(lanes: Lanes) -> Array:
         if lanes.shares(lambda design, l2, support, _: (design, l2, support)):
@@ -164,7 +167,7 @@ def solve_on_support(
     def finish(*args: Any) -> Array:
         # Without the barrier, XLA would factor the support whether needed or not.
         design, l2, support, rhs, _ = lax.optimization_barrier(args)
-        return one(design, l2, support, rhs, large)
+        return factored(large, design, l2, support, rhs)
 
     def one_natively(design: Design, l2: Array, support: Array, rhs: Array) -> Array:
         args = design, l2, support, rhs
