@@ -45,7 +45,7 @@ class _Attempts(NamedTuple):
     point: Pairs
     signs: Float[Array, " pairs"]
     certificate: Certificate
-    count: Int[Array, ""]
+    tries: Int[Array, ""]
     restart: Bool[Array, ""]  # whether the next run needs a new perturbation
     done: Bool[Array, ""]
 
@@ -74,14 +74,14 @@ def solve(
         # The inverse that arrived is good enough to refine the vertex and check it.
         arrived = (state.outcome == ARRIVED) & ~restart
         # Halfway, the whole basis is shed, so that a poor start is never the cause.
-        suspect = jnp.where(search.count == SIMPLEX_ATTEMPTS // 2, jnp.inf, tol.suspect)
+        suspect = jnp.where(search.tries == SIMPLEX_ATTEMPTS // 2, jnp.inf, tol.suspect)
         threshold = jnp.where(restart, suspect, tol.singular)
         basis, sound = cond(
             arrived,
             lambda: (state.basis, jnp.ones((), bool)),
             lambda: factorize(program, state.basis.signs, capacity, threshold),
         )
-        end = basis.vertex(program, tol.vertex_sweeps * (1 + search.count))
+        end = basis.vertex(program, tol.vertex_sweeps * (1 + search.tries))
         point, new = program.certify(end, basis)
         old = search.certificate
         better = jnp.where(new.optimal == old.optimal, new.kkt <= old.kkt, new.optimal)
@@ -91,7 +91,7 @@ def solve(
         # A run that ends short of arriving has also failed if its basis is singular, or
         # if it is as good as optimal already: it is then pivoting on round-off.
         _, converged, optimal = certificate
-        count = search.count + ones_at(arrived | (~restart & (~sound | optimal)))
+        count = search.tries + ones_at(arrived | (~restart & (~sound | optimal)))
         finished = optimal & (
             (converged & (state.steps > steps)) | (arrived & (count > 1))
         )

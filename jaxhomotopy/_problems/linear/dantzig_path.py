@@ -280,7 +280,9 @@ class _Observer(NamedTuple):
         if tol.data_eps == tol.eps:
             return x, jnp.zeros((), bool)
         due = (family.lam_min == 0) & self.recorder.begun & ~self.ended
-        due &= jnp.max(jnp.abs(correlation)) <= data_rounding(jnp.inf, 1.0, tol)
+        due &= jnp.max(jnp.abs(correlation)) <= data_rounding(
+            jnp.inf, jnp.ones((), x.dtype), tol
+        )
         signs = state.basis.signs[: x.size]
         return cond(due, lambda: _rounded(family, x, signs, tol), lambda: (x, due))
 
