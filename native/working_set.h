@@ -29,6 +29,7 @@ class WorkingSet {
     y_ = y;
     all_ = columns;
     for (auto* v : {&weights_, &lower_, &upper_, &ridge_, &units_}) v->clear();
+    reweighed_ = false;
     steps_ = steps_when_pruned_ = limits.steps;
     largest_ =
         std::max<Index>(LARGEST_WORKING_SET, limits.capacity + limits.capacity / 2);
@@ -59,6 +60,7 @@ class WorkingSet {
       include(j);
     }
     steps_when_pruned_ = -1;
+    reweighed_ = true;
     if (!solver_.reweigh(new_ridge, steps_)) return false;
     update_residual();
     return true;
@@ -82,7 +84,9 @@ class WorkingSet {
     gathered_.clear();
     for (Index j : members()) gathered_.push_back(correlation[j]);
     solver_.set_residual(gathered_.data());
-    if (chosen_.empty()) return solver_.polish(gathered_.data()) ? kSolved : kGivenUp;
+    const bool last = chosen_.empty() && !reweighed_;
+    reweighed_ = false;
+    if (last) return solver_.polish(gathered_.data()) ? kSolved : kGivenUp;
     if (!solver_.solve()) return kGivenUp;
     update_residual();
     return kSearching;
@@ -168,6 +172,7 @@ class WorkingSet {
   const double* y_ = nullptr;
   Columns all_ = {};
   Index largest_ = 0, steps_ = 0, steps_when_pruned_ = 0;
+  bool reweighed_ = false;  // so that the members too may violate their conditions
   std::vector<double> residual_, below_, above_, scores_;
   std::vector<Index> chosen_;
 
