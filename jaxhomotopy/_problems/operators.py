@@ -93,9 +93,8 @@ def from_scipy(A: Any, dtype: np.dtype, room: int = 0) -> Sparse:
         values[: A.nnz], rows[: A.nnz] = A.data, A.indices
     counts = np.append(np.diff(A.indptr), padding)
     columns = np.repeat(np.arange(n + 1, dtype=np.int32), counts)
-    return Sparse(
-        *jax.device_put((values, rows, columns, A.indptr.astype(np.int32))), m
-    )
+    arrays = jax.device_put((values, rows, columns, A.indptr.astype(np.int32)))
+    return Sparse(*arrays, height=m)
 
 
 def _coordinates(A: Any) -> tuple[Array, Array, Array]:
