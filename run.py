@@ -12,6 +12,7 @@ python run.py benchmark     time the solvers beside their peers
 
 import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -60,6 +61,25 @@ def install(extras: str) -> None:
         stamp.touch()
 
 
+def install_adelie() -> None:
+    """Give this peer an environment of its own, since it pins an old NumPy."""
+    folder = ROOT / ".venv-adelie"
+    if os.name != "nt" and not folder.exists():
+        venv.create(folder, with_pip=True, symlinks=True)
+        command = [
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--only-binary",
+            ":all:",
+            "adelie",
+        ]
+        if subprocess.call([folder / "bin/python", *command]):
+            print("adelie has no wheel for this machine, so it is left out.")
+            shutil.rmtree(folder)
+
+
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("jaxhomotopy needs Python 3.11 or later.")
@@ -67,5 +87,7 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     extras, commands = TASKS[sys.argv[1]]
     install(extras)
+    if sys.argv[1] == "benchmark":
+        install_adelie()
     for command in commands:
         python(*command, *sys.argv[2:])

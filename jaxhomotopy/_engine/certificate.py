@@ -117,9 +117,9 @@ def certify(
     missed += jnp.where(free | (weights > 0), stored * per_column * per_y, 0)
     missed = jnp.where(problem.norms > 0, jnp.maximum(missed, 0), 0)
 
-    eta = missed / weights
+    eta, per_ridge = missed / weights, 0.5 / ridge
     gain = missed * size + eta * (shrinkage + eta * objective)
-    gain = jnp.fmin(jnp.where(weights > 0, gain, jnp.inf), missed**2 / (2 * ridge))
+    gain = jnp.fmin(jnp.where(weights > 0, gain, jnp.inf), missed**2 * per_ridge)
     if penalty.lower is not None and penalty.upper is not None:
         room = (penalty.upper - penalty.lower) * problem.norms * per_y
         gain = jnp.fmin(gain, missed * room)
@@ -128,7 +128,7 @@ def certify(
         sums=[
             jnp.where(free, 0, gain),
             jnp.where(free, gain, 0),
-            jnp.where(free, missed**2 / (1 + ridge), 0),
+            jnp.where(free, missed**2 * (1 / (1 + ridge)), 0),
         ]
     )
     free_gain = jnp.fmin(free_gain, evidence.condition * decrement / 2)
@@ -146,10 +146,27 @@ def certify(
     )
 
 
+def certify_quickly(
+    problem: Problem, point: Point, drift: Array, share: Array | float
+) -> Certificate:
+    """A cheaper and stricter `certify`, by rule 1 alone, for a design that has rows.
+
+    With `η` the largest of the columns', scaling `θ` costs at most `3η` of the objective.
+    """
+    tol, excess = problem.tol, problem.penalty.excess(point.x, point.correlation)
+    misfit = problem.design.norm(point.residual)
+    missed = excess + tol.roundoff * misfit * problem.norms
+    kkt = jnp.max(_violations(problem, excess))
+    optimal = jnp.all(missed <= (tol.gap * share / 6) * problem.weights)
+    optimal &= drift <= jnp.sqrt(tol.gap * share / 2) * misfit
+    return Certificate(kkt, kkt <= tol.converged, optimal & (kkt <= tol.certified))
+
+
 def _violations(problem: Problem, excess: Float[Array, " n"]) -> Float[Array, " n"]:
     """Each column's KKT violation over `‖column‖·‖y‖`; inf in place of NaN."""
     unit = problem.norms * problem.scale
-    relative = jnp.where(excess <= 0, 0, excess / unit)
+    relative = excess * (1 / problem.norms) * (1 / problem.scale)
+    relative = jnp.where(excess <= 0, 0, relative)
     # Nothing can be certified where the correlations overflow or underflow.
     smallest = jnp.finfo(unit.dtype).tiny / problem.tol.certified
     lost = (unit < smallest) & (problem.norms > 0) & (problem.scale > 0)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.arrays import dot, entry, gather, positions, scatter
+from .._jax.arrays import diagonal_mask, dot, entry, gather, positions, scatter
 from .._jax.lapack import cholesky, solve_lower
 from .designs.base import Design
 from .problem import Problem
@@ -26,7 +26,7 @@ def hessian_block(
     gram: Float[Array, "k k"], l2: Array, occupied: Bool[Array, " k"], jitter: float = 1
 ) -> Float[Array, "k k"]:
     """`gram + l2·I` with a multiple of `tol.jitter`, and the identity at empty slots."""
-    diagonal = jnp.eye(occupied.size, dtype=bool)
+    diagonal = diagonal_mask(occupied)
     raised = gram + jnp.broadcast_to(l2, gram.shape)
     raised *= 1 + jitter * tolerances(gram.dtype).jitter
     both = occupied[:, None] & occupied[None, :]

@@ -97,6 +97,17 @@ def positions(size: int) -> Int[Array, " size"]:
     return lax.iota(jnp.int32, size)
 
 
+def diagonal_mask(occupied: Bool[Array, " k"]) -> Bool[Array, "k k"]:
+    """The identity matrix, in a form that depends on `occupied`.
+
+    XLA would hoist a constant one out of a loop, and fill it in even if the loop is skipped.
+    """
+    labels = jnp.where(
+        occupied, positions(occupied.size), -1 - positions(occupied.size)
+    )
+    return labels[:, None] == labels[None, :]
+
+
 def ones_at(v: Array) -> Int[Array, " n"]:
     """The integer one at each nonzero or true entry, for counting."""
     return v.astype(bool).astype(jnp.int32)

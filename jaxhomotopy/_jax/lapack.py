@@ -69,11 +69,14 @@ def inline(
 
 
 def cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """The lower Cholesky factor; NaN if there is none."""
+    """The lower Cholesky factor, for `solve_lower`; NaN if there is none.
+
+    The upper triangle holds anything. Clearing it takes a mask that XLA would hoist.
+    """
 
     def factor(matrix: Array) -> Array:
         # LAPACK is column-major: the transpose changes no value and saves a copy.
-        return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        return lax.linalg.cholesky_p.bind(matrix.T)
 
     def portable(matrix: Array) -> Array:
         def step(j: Array, lower: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from ..._jax.arrays import dot, gather, positions
+from ..._jax.arrays import diagonal_mask, dot, gather, positions
 from ..._jax.lapack import cholesky, solve_lower
 from ..newton import hessian_block
 from ..problem import Problem
@@ -31,7 +31,7 @@ def factorize(
     atoms = problem.design.held_atoms(index)
     gram = problem.design.gram(atoms, index)
     lower = cholesky(hessian_block(gram, quadratic.ridge(index), occupied))
-    identity = (jnp.eye(index.size, dtype=bool) & occupied[:, None]).astype(atoms.dtype)
+    identity = (diagonal_mask(occupied) & occupied[:, None]).astype(atoms.dtype)
     factor = solve_lower(lower, identity)
     # Row i is the Gram-Schmidt combination of columns that has unit norm. Its own
     # size in unit columns is the reciprocal of a Rayleigh quotient.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, Int
 
-from ..._engine.certificate import Certificate, Evidence, certify
+from ..._engine.certificate import Certificate, Evidence, certify, certify_quickly
 from ..._engine.derivative import solve_on_support
 from ..._engine.driver import verdict
 from ..._engine.homotopy.descent import Descent
@@ -25,7 +25,6 @@ from ..._jax.arrays import (
     finite,
     gather,
     positions,
-    reduce,
     scatter,
     select,
 )
@@ -260,16 +259,12 @@ class _Observer(NamedTuple):
 
         free = problem.penalty.pattern(point.x) != 0
         change = jnp.abs(point.x - recorder.last)
-        terms, snapped, motion = reduce(
-            sums=[
-                (jnp.abs(x) + jnp.abs(x - state.point.x)) * problem.norms,
-                jnp.abs(point.x - after.point.x) * problem.norms,
-            ],
-            # A coefficient that is pinned ends a segment, however little it moved.
-            maxima=[change - jnp.where(free, 2 * negligible, 0)],
-        )
+        sizes = (jnp.abs(x) + jnp.abs(x - state.point.x)) * problem.tol.drift
+        rounding = dot(sizes + jnp.abs(point.x - after.point.x), problem.norms)
+        # A coefficient that is pinned ends a segment, however little it moved.
+        motion = jnp.max(change - jnp.where(free, 2 * negligible, 0))
         # Only measuring tells what a swap has done, since it updates no correlation.
-        drift = self.drift + problem.tol.drift * (problem.scale + terms) + snapped
+        drift = self.drift + problem.tol.drift * problem.scale + rounding
         drift = jnp.where(swapped, jnp.inf, drift)
         begins = descent.frees_penalised(event)
         due = (recorder.begun | begins) & ~arrives
@@ -291,6 +286,9 @@ class _Observer(NamedTuple):
         basis = _Basis(gather(state.signs, index).astype(jnp.int8), event.column)
         keep = (motion > 0) | ((arrives | level) & recorder.falls_to(lam))
         recorder = recorder.recorded(knot, basis, point.x, keep, begins)
+        # No `kkt` is negative. But XLA must see that the pivot waits for the certificate,
+        # or it would copy the active set for each of them.
+        event = event._replace(column=jnp.where(kkt < 0, n, event.column))
         return seen._replace(recorder=recorder.judged(lam, kkt, optimal, due)), event
 
     def _pressed(self, state: State) -> Bool[Array, " n"]:
@@ -305,7 +303,7 @@ class _Observer(NamedTuple):
         # The updated correlations have gathered the round-off of each step, so they
         # must pass with that much to spare.
         margin = lax.rsqrt(1 + state.steps.astype(lam.dtype))
-        quick = certify(problem, point, Evidence(self.drift), margin)
+        quick = certify_quickly(problem, point, self.drift, margin)
         measured = partial(_measured, problem, state, event, point, self.allowance)
         return cond(quick.optimal | ~due, lambda: quick, measured)
 
