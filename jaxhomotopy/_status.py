@@ -23,7 +23,8 @@ class Status(eqx.Enumeration):
     )
     nonfinite_measurements = (
         "The measurements (`y` or `c`) hold NaN or inf. Remove or impute them; to "
-        "leave a row out without changing shapes, set it to zero in both `A` and `y`."
+        "leave a row out without changing shapes, set it to zero in both `A` and `y`, "
+        "and with an intercept give it a `sample_weight` of 0 as well."
     )
     invalid_lam = (
         "`lam` (or `weights`, or `lam_min`) is negative or NaN. Pass values that are "
