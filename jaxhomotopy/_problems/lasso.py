@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
@@ -13,6 +12,7 @@ from .._engine.problem import Problem
 from .._engine.sizes import Limits
 from .._engine.solve import solve
 from .._jax.arrays import divide, finite
+from .._jax.compile import jit
 from .._status import Status, first_failure, raise_on_failure
 from .inputs import as_design, as_flag, as_system
 from .posed import Posed, pose
@@ -212,14 +212,14 @@ def differentiable_solve(
     return lasso_solution(problem, result, limits.blocks)
 
 
-@partial(jax.jit, static_argnames="predictor")
+@partial(jit, static_argnames="predictor")
 def _lasso(
     posed: Posed, x: Array | None, dual: Array | None, predictor: bool
 ) -> Solution:
     return posed.run(partial(differentiable_solve, predictor=predictor), x, dual)
 
 
-@partial(jax.jit, static_argnames="weighted")
+@partial(jit, static_argnames="weighted")
 def _lam_max(posed: Posed, weighted: bool) -> tuple[Array, Status]:
     def largest(problem: Problem, limits: Limits) -> tuple[Array, Status]:
         status, x = problem.validate(), finite(problem.penalty.origin)

@@ -15,6 +15,7 @@ from .._engine.designs.base import Design
 from .._engine.designs.operator import Operator
 from .._engine.designs.sparse import Sparse
 from .._jax.arrays import positions
+from .._jax.compile import jit
 
 
 class _LineaxProduct(eqx.Module):
@@ -110,7 +111,7 @@ def _coordinates(A: Any) -> tuple[Array, Array, Array]:
     return A.data, A.indices[:, 0], A.indices[:, 1]
 
 
-@partial(jax.jit, static_argnames=("shape", "dtype"))
+@partial(jit, static_argnames=("shape", "dtype"))
 def _from_coordinates(
     values: Array, rows: Array, columns: Array, shape: tuple[int, int], dtype: np.dtype
 ) -> Sparse:

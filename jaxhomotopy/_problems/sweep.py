@@ -15,6 +15,7 @@ from .._engine.problem import Problem
 from .._engine.sizes import Limits
 from .._engine.solve import guess_chain, resume, solve
 from .._jax.batching import Lanes
+from .._jax.compile import jit
 from .._jax.control import scan
 from .posed import Posed
 from .solution import Solution, lasso_solution
@@ -42,7 +43,7 @@ def can_guess(posed: Posed, count: int) -> bool:
     return pays and native.suits(design, limits, bounded)
 
 
-@jax.jit
+@jit
 def guess_sweep(
     posed: Posed, lams: Float[Array, " k"], l2s: Float[Array, " k"] | None
 ) -> Guesses:
@@ -75,7 +76,7 @@ def _penalised(problem: Problem, weights: Any, l2: Any) -> Problem:
     return problem.with_weights(weights)
 
 
-@jax.jit
+@jit
 def sweep(
     posed: Posed, lams: Float[Array, " k"], l2s: Float[Array, " k"] | None
 ) -> Solution:

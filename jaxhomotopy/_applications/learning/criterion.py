@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._jax.arrays import count, divide, dot, finite, positions
+from ..._jax.compile import jit
 from ..._jax.precision import Precision
 from ..._problems.inputs import as_flag, as_scalar, as_weights
 from ..._problems.lasso import differentiable_solve, lasso
@@ -296,7 +297,7 @@ def worst(statuses: Status) -> Status:
     return jax.tree.map(jnp.max, statuses)
 
 
-@jax.jit
+@jit
 def evaluated(
     criterion: Criterion, lam: Array, l2: Array | None, init: Solution | None
 ) -> tuple[Array, Solution | None, Status]:
@@ -306,7 +307,7 @@ def evaluated(
     return jnp.where(sound, value, jnp.nan), fits, status
 
 
-@jax.jit
+@jit
 def minimised(
     criterion: Criterion, lam_min: Array | None
 ) -> tuple[Array, Array, Status]:
@@ -365,7 +366,7 @@ def _minimised_from(
     return lam, value, status
 
 
-@jax.jit
+@jit
 def span(criterion: Criterion, pattern: Array) -> tuple[Array, Array]:
     """The range of multiples of the weights `pattern` over which the fit changes."""
     return criterion._sealed(_span, pattern)
@@ -388,7 +389,7 @@ def _span(
     return top * _LOWEST_SHARE * spread, 2 * top
 
 
-@jax.jit
+@jit
 def typical_curvature(criterion: Criterion) -> Float[Array, ""]:
     """The mean squared norm of the nonzero columns, which is the unit of `l2`."""
 

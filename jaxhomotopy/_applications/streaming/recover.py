@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike
 
+from ..._jax.compile import jit
 from ..._jax.control import scan
 from ..._problems.inputs import as_array, cast, working_dtype
 from ..._status import raise_on_failure
@@ -121,7 +122,7 @@ def recover(
     return raise_on_failure(result, result.status, throw)
 
 
-@jax.jit
+@jit
 def _recover(stream: Stream, Y: Array, Phi: Array, F: Array | None) -> Recovery:
     precision = stream._options.precision
 

@@ -9,6 +9,7 @@ import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike, DTypeLike
 
+from ..._jax.compile import jit
 from ..._jax.precision import Precision
 from ..._jax.static import require_memory, whole_number
 from ..._problems.banded import BandedOptions
@@ -178,7 +179,7 @@ class Stream(eqx.Module):
         return window, jax.tree.map(lambda leaf: leaf[0], window.blocks(model, 0, 1))
 
 
-@partial(jax.jit, static_argnames="P")
+@partial(jit, static_argnames="P")
 def _start(
     basis: Basis, settings: Settings, Phi: Array, F: Any, initial: Any, P: int
 ) -> tuple[Model, Window]:
@@ -186,7 +187,7 @@ def _start(
     return model, Window.empty(model, P)
 
 
-@jax.jit
+@jit
 def _push(
     stream: Stream, y: Array, Phi: Array | None, F: Array | None
 ) -> tuple[Window, Recovery, Status]:
@@ -200,7 +201,7 @@ def _push(
     return window, block, stream._at(window).status
 
 
-@jax.jit
+@jit
 def _flush(model: Model, window: Window) -> Recovery:
     return window.blocks(model, 1, window.steps.size)
 

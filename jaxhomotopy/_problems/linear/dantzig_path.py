@@ -27,6 +27,7 @@ from ..._engine.sizes import Limits
 from ..._engine.tolerances import Tolerances, tolerances
 from ..._jax.arrays import divide, dot, gather, norm, positions, reduce, scatter
 from ..._jax.batching import batchable
+from ..._jax.compile import jit
 from ..._jax.control import cond, while_loop
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
@@ -126,7 +127,7 @@ class _Basis(NamedTuple):
     pair: Int[Array, ""]
 
 
-@partial(jax.jit, static_argnames="stops_when_full")
+@partial(jit, static_argnames="stops_when_full")
 def _dantzig_path(
     A: Array,
     y: Array,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..._engine.designs.dense import Dense
 from ..._engine.sizes import Limits, limits
 from ..._jax.arrays import count, divide, entry, finite, norm
+from ..._jax.compile import jit
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
 from ..inputs import as_array, as_system, as_vector, cast
@@ -20,7 +20,7 @@ from ..solution import Solution
 T = TypeVar("T")
 
 
-@partial(jax.jit, static_argnames=("function", "predictor", "data_eps"))
+@partial(jit, static_argnames=("function", "predictor", "data_eps"))
 def run(
     function: Callable[..., T], precision: Precision, args: tuple, **options: Any
 ) -> T:

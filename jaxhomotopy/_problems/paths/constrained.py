@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
@@ -12,6 +11,7 @@ from ..._engine.penalty import weighted
 from ..._engine.problem import Problem
 from ..._engine.sizes import Limits
 from ..._jax.batching import batchable
+from ..._jax.compile import jit
 from ..._status import Status, raise_on_failure
 from ..inputs import as_design, as_flag, as_scalar
 from ..posed import Posed, pose
@@ -158,7 +158,7 @@ def _solved(
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
-@partial(jax.jit, static_argnames="kind")
+@partial(jit, static_argnames="kind")
 def _constrained(
     posed: Posed, bound: Array, x: Array | None, kind: type[Bound]
 ) -> tuple:

@@ -29,6 +29,7 @@ from ..._jax.arrays import (
     select,
 )
 from ..._jax.batching import batchable
+from ..._jax.compile import jit
 from ..._jax.control import cond, repeat
 from ..._status import Status, first_failure
 from ..inputs import as_design, as_scalar
@@ -113,7 +114,7 @@ def lasso_path(
     return checked(path, throw)
 
 
-@partial(jax.jit, static_argnames="stops_when_full")
+@partial(jit, static_argnames="stops_when_full")
 def _lasso_path(posed: Posed, lam_min: Array, stops_when_full: bool) -> Path:
     dtype = posed.y.dtype
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._jax.arrays import count, divide, dot, entry, finite, positions
+from ..._jax.compile import jit
 from ..._jax.control import while_loop
 from ..._jax.static import require_memory, whole_number
 from ..._jax.tangents import attach_root
@@ -195,14 +196,14 @@ def checked(path: Path, throw: bool) -> Path:
     )
 
 
-@jax.jit
+@jit
 def _lams(lams: Array, used: Array) -> Array:
     if used.ndim:
         return jax.vmap(_lams)(lams, used)
     return entry(lams, jnp.minimum(positions(lams.size), used - 1))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _elementwise(
     one: Callable, path: Path, values: Array, failure: Status
 ) -> tuple[Array, Status]:

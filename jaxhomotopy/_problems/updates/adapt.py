@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._engine.derivative import attach
 from ..._engine.problem import Problem
 from ..._jax.arrays import count, divide, dot, finite
+from ..._jax.compile import jit
 from ..._status import Status, first_failure
 from ..inputs import as_scalar
 from .online import OnlineLasso, checked_rows
@@ -71,7 +72,7 @@ def adapt_lam(
     return state._updated(rows, lam, throw, verdict=verdict)
 
 
-@jax.jit
+@jit
 def _adapted(state: OnlineLasso, rows: Rows, rate: Array) -> tuple[Array, Status]:
     """`lam` for the state with `rows` added, and whether `rate` is valid."""
     valid = jnp.isfinite(rate) & (rate >= 0)

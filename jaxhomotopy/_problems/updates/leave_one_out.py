@@ -26,6 +26,7 @@ from ..._engine.quadratic import Means
 from ..._engine.sizes import Limits
 from ..._engine.solve import resume
 from ..._jax.arrays import count, divide, dot, entry, finite, least, positions
+from ..._jax.compile import jit
 from ..._jax.control import scan
 from ..._status import Status, raise_on_failure
 from ..inputs import as_array, as_design, as_flag
@@ -118,7 +119,7 @@ def leave_one_out(
     return raise_on_failure(result, result.status, as_flag("throw", throw))
 
 
-@jax.jit
+@jit
 def _leave_one_out(posed: Posed) -> LeaveOneOutResult:
     weights = posed.sample_weight
     weights = jnp.ones_like(posed.y) if weights is None else weights

@@ -25,6 +25,7 @@ from ..._engine.problem import Problem
 from ..._engine.sizes import Limits, limits
 from ..._engine.solve import resume
 from ..._jax.arrays import all_finite, count, divide, dot, finite, select
+from ..._jax.compile import jit
 from ..._jax.control import varying
 from ..._jax.precision import Precision
 from ..._jax.static import whole_number
@@ -273,7 +274,7 @@ def checked_rows(state: OnlineLasso, b: Any, w: Any, sample_weight: Any) -> Rows
     return as_rows(b, w, sample_weight, state.solution.x.size, state.lam.dtype)
 
 
-@jax.jit
+@jit
 def _finite_data(A: Array, y: Array) -> Status:
     return first_failure(
         (all_finite(A), Status.nonfinite_matrix),
@@ -281,7 +282,7 @@ def _finite_data(A: Array, y: Array) -> Status:
     )
 
 
-@partial(jax.jit, static_argnames="remove")
+@partial(jit, static_argnames="remove")
 def _ingest(
     memory: Memory,
     number: Array,
@@ -339,7 +340,7 @@ def _removed(memory: Memory, rows: Rows, live: Array, forget: Array) -> tuple:
     return memory, -weights, jnp.ones_like(forget), done
 
 
-@jax.jit
+@jit
 def _without_rows(state: OnlineLasso, verdict: Status) -> Solution:
     """The minimiser of the penalty alone, unless the `verdict` or an option refuses."""
 
@@ -355,7 +356,7 @@ def _without_rows(state: OnlineLasso, verdict: Status) -> Solution:
     return state._memory.precision.run(solution, state, verdict)
 
 
-@jax.jit
+@jit
 def _solve(
     state: OnlineLasso, change: Change, verdict: Status
 ) -> tuple[Solution, Factor]:

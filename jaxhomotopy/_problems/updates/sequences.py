@@ -15,6 +15,7 @@ from ..._engine.problem import Problem
 from ..._engine.sizes import Limits
 from ..._engine.solve import resume
 from ..._jax.arrays import divide, finite, positions, select
+from ..._jax.compile import jit
 from ..._jax.control import scan
 from ..._jax.static import whole_number
 from ..._status import Status, first_failure, raise_on_failure
@@ -133,7 +134,7 @@ def _next(problem: Problem, limits: Limits, start: Start) -> tuple[Solution, Sta
     return solution, lax.stop_gradient(Start(solution.x, solution.dual, factor))
 
 
-@jax.jit
+@jit
 def _track(posed: Posed, *data: Array) -> tuple[Solution, Status]:
     """The solutions, and the status of the first frame that failed."""
 
@@ -226,7 +227,7 @@ def reweighted_lasso(
     return raise_on_failure(solution, solution.status, as_flag("throw", throw))
 
 
-@partial(jax.jit, static_argnames="rounds")
+@partial(jit, static_argnames="rounds")
 def _reweighted(posed: Posed, *data: Array | None, rounds: int) -> Solution:
     def all_rounds(
         plain: Problem, limits: Limits, epsilon: Array | None, x: Array, dual: Array
