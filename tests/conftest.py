@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -12,6 +13,13 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def spare_the_collector():
+    """JAX's caches hold millions of objects, which Python would scan again and again."""
+    yield
+    gc.freeze()
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["f64", "f32"])

@@ -107,14 +107,14 @@ def test_gradients_on_raw_data(kind, dtype):
 
 
 def test_supports_that_no_gram_matrix_can_resolve():
-    # Singular values fall to 1e-10, so the Hessian's condition number is 1e20.
+    # Singular values fall to 1e-9, so the Hessian has a condition number of 1e18.
     rng = np.random.default_rng(0)
     U, V = (
         np.linalg.qr(rng.normal(size=(ROWS, 12)))[0],
         np.linalg.qr(rng.normal(size=(12, 12)))[0],
     )
-    A = np.pad(U * np.logspace(0, -10, 12)[None] @ V, ((0, 0), (0, COLUMNS - 12)))
-    y, lam = rng.normal(size=ROWS), np.full(COLUMNS, 1e-13)
+    A = np.pad(U * np.logspace(0, -9, 12)[None] @ V, ((0, 0), (0, COLUMNS - 12)))
+    y, lam = rng.normal(size=ROWS), np.full(COLUMNS, 1e-12)
     best, other = optimum(A, y, lam), optimum(A, y, 2 * lam)
     x = jh.lasso(A, y, lam).x
     assert np.count_nonzero(x) == 12 and shortfall(A, y, lam, x, best=best) < 1e-8

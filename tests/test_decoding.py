@@ -218,6 +218,7 @@ def test_the_predictor_leaves_few_steps(rng):
         assert predicted < 8 and predicted < from_zero / 3
 
 
+@pytest.mark.slow
 def test_the_receiver_matches_the_published_lengths_and_steps(rng, dtype):
     """Table I and Figure 2 of the paper on ℓ1 filtering, for 10 errors: 95, and 6 steps."""
     A, messages = rng.normal(size=(12, 128, 64)), rng.normal(size=(12, 64))
@@ -232,6 +233,7 @@ def test_the_receiver_matches_the_published_lengths_and_steps(rng, dtype):
     assert 5 < np.mean(reception.steps / (reception.length - 64)) < 9
 
 
+@pytest.mark.slow
 def test_robust_updates_take_no_more_than_the_published_steps(rng):
     """Table III of "Dynamic updating": 16.4 steps for one new entry, 58.6 for ten."""
     steps = []
@@ -248,6 +250,7 @@ def test_robust_updates_take_no_more_than_the_published_steps(rng):
     assert (np.mean(steps, axis=0) < [16.4, 58.6]).all()
 
 
+@pytest.mark.slow
 def test_float32_derivatives_are_those_of_float64(rng):
     A, y, _, _ = corrupted(rng, 5, np.float32, noise=0.5)
     A[:, 1] = A[:, 0] + 1e-4 * A[:, 1]

@@ -93,6 +93,7 @@ def truth(criterion, A, y, lam, s, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_float32_raw_tables_with_every_option(kind):
     def make(A, y, s, upper):
         options = {"intercept": True, "sample_weight": s, "upper": upper}

@@ -54,6 +54,7 @@ def new_run(seed=0):
     return coder, OPTIMIZER.init(coder)
 
 
+@pytest.mark.slow
 def test_2000_float32_steps_with_equal_atoms_compile_once(rng):
     (coder, state), losses, init = new_run(), [], np.zeros((BATCH, N), np.float32)
     for step in range(2000):

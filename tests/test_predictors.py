@@ -8,6 +8,12 @@ from problems import largest_lam, spikes
 import jaxhomotopy as jh
 
 
+@pytest.fixture(autouse=True)
+def pure_jax():
+    with jh.native.enabled(False):
+        yield
+
+
 def signals(rng, m, n, lanes, nonzeros):
     A = rng.normal(size=(m, n)) / np.sqrt(m)
     X = np.stack([spikes(rng, n, nonzeros) for _ in range(lanes)])

@@ -73,6 +73,7 @@ def as_accelerator(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_an_accelerator_shares_the_matrix_and_bounds_its_memory(as_accelerator):
     def loss(A, Y):
         return jnp.sum(jax.vmap(lambda y: jh.lasso(A, y, 0.1).x)(Y) ** 2)
@@ -111,11 +112,13 @@ def test_export_with_a_batch_size_left_open(rng):
     assert max(violation(A, y, 3.0, x) for y, x in zip(Y, X, strict=True)) < 1e-6
 
 
+@pytest.mark.slow
 def test_sharded_batches_are_never_gathered():
     subprocess.run([sys.executable, Path(__file__).with_name("sharded.py")], check=True)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.slow
 def test_solvers_and_gradients_lower_for_accelerators(platform):
     def loss(A, y):
         solutions = (

@@ -42,6 +42,7 @@ def assert_same_model(ours, theirs, tolerance=1e-8):
 @pytest.mark.parametrize("estimator", [HomotopyLasso, HomotopyLassoCV])
 # That check skips itself unless SciPy was imported in its array API mode.
 @pytest.mark.filterwarnings("ignore:Skipping check check_array_api_input")
+@pytest.mark.slow
 def test_check_estimator(estimator):
     check_estimator(estimator())
 

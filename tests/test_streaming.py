@@ -270,6 +270,7 @@ def test_failed_solves_are_reported():
     assert (result.status == jh.Status.capacity_exceeded).all()
 
 
+@pytest.mark.slow
 def test_gradients_under_vmap_match_differences(rng):
     Phi, Y, basis, _, initial = drifting()
     Ys = np.stack([Y, Y[::-1], Y])

@@ -39,6 +39,7 @@ def diabetes():
         ("SURE", np.float64),
     ],
 )
+@pytest.mark.slow
 def test_defaults_match_a_grid_in_any_units(kind, dtype, rng):
     for data, sigma in [(diabetes(), 55), *((regression(s), SIGMA) for s in range(5))]:
         s, t = 10.0 ** rng.uniform(-5, 5, 2)

@@ -118,6 +118,7 @@ def test_the_transitions_of_garrigues_and_el_ghaoui(rng):
     assert 0 < np.mean(transitions[100:]) < 3
 
 
+@pytest.mark.slow
 def test_the_steps_of_asif_and_romberg(rng):
     """Table II of "Dynamic updating": a cold path, and one new row, at 512×1024."""
     m, n, rows = 512, 1024, 16
@@ -249,6 +250,7 @@ def test_faults_of_shape_and_setting_are_named():
 
 
 @memories
+@pytest.mark.slow
 def test_derivatives_in_a_batch_with_a_bad_neighbour(rng, buffer):
     B, w = stream(rng, 30)
     probe, start = rng.normal(size=N), empty(buffer=buffer, throw=False)

@@ -49,6 +49,7 @@ def test_leave_one_out_on_raw_data(kind, dtype):
     [(np.asarray, True), (BCOO.fromdense, True), (lx.MatrixLinearOperator, False)],
     ids=["dense", "sparse", "operator"],
 )
+@pytest.mark.slow
 def test_leave_one_out_with_an_outlier_a_rare_level_and_a_zero_row(
     rng, form, intercept
 ):
@@ -63,6 +64,7 @@ def test_leave_one_out_with_an_outlier_a_rare_level_and_a_zero_row(
     np.testing.assert_allclose(result.residuals, truth, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_leave_one_out_gradients_in_float32(rng):
     A, y = rng.normal(size=(12, 5)) + 2000, rng.normal(size=12)
     primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), 0.1)]
@@ -124,6 +126,7 @@ def test_track_and_reweighting_on_raw_data(kind):
         assert_optimal(second, A, y, lam / (1 + np.abs(first) / epsilon), **options)
 
 
+@pytest.mark.slow
 def test_track_and_reweighting_gradients_in_float32(rng):
     A, y = rng.normal(size=(12, 5)) + 2000, rng.normal(size=12)
     primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), -0.1)]
@@ -188,6 +191,7 @@ def test_a_gram_memory_with_a_column_of_ones_is_right_or_points_to_a_buffer():
 
 
 @memories
+@pytest.mark.slow
 def test_online_gradients_in_float32(rng, buffer):
     A, y = rng.normal(size=(12, 5)) + 2000, rng.normal(size=12)
     primals = [np.float32(v) for v in (A, y, 0.3, rng.uniform(0.5, 2, 12), -0.1, 0.9)]

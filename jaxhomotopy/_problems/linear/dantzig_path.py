@@ -28,7 +28,7 @@ from ..._engine.tolerances import Tolerances, tolerances
 from ..._jax.arrays import divide, dot, gather, norm, positions, reduce, scatter
 from ..._jax.batching import batchable
 from ..._jax.compile import jit
-from ..._jax.control import cond, while_loop
+from ..._jax.control import cond, when, while_loop
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
 from ..inputs import as_scalar, as_weights
@@ -246,14 +246,14 @@ class _Observer(NamedTuple):
         allowed = jnp.where(ends | (event.pair < 2 * n), overshoot, 0)
         here = family.at(lam)
 
-        def refined() -> tuple[Pairs, Array, Array]:
+        def refined(first: tuple) -> tuple[Pairs, Array, Array]:
             vertex = basis.refined(here, first[0], program.tol.vertex_sweeps)
             vertex = _without(vertex, basis, leaving[:n] & ~ends)
             return _certified(here, vertex, basis, allowed, data_eps)
 
         # The loop interpolates its point, which on badly scaled data needs refining.
         first = _certified(here, point, basis, allowed, data_eps)
-        point, kkt, optimal = cond(first[2], lambda: first, refined)
+        point, kkt, optimal = when(~first[2], refined, first)
         x, lam = jnp.where(ends, last, point.primal[:n]), jnp.where(ends, 0, lam)
         pair = jnp.where(ends, 2 * n, event.pair)
         vanished = jnp.any((x == 0) & (recorder.last != 0))
