@@ -69,7 +69,7 @@ def _tangent(
         return finite(problem.quadratic).at(x).correlation, gradient
 
     def product(v: Array) -> Array:
-        return _hessian_product(quadratic.design, quadratic.l2, v)
+        return hessian_product(quadratic.design, quadratic.l2, v)
 
     def restricted(v: Array) -> Array:
         return jnp.where(free, v, 0)
@@ -107,7 +107,8 @@ def _holding_bound(
     return jnp.where(solved & ~shrunk, bound, 0)
 
 
-def _hessian_product(design: Design, l2: Array, v: Float[Array, " n"]) -> Array:
+def hessian_product(design: Design, l2: Array, v: Float[Array, " n"]) -> Array:
+    """`(AᵀA + l2·I) v`."""
     return design.correlate(design.apply(v)) + l2 * v
 
 
@@ -196,7 +197,7 @@ def _is_accurate(
     design: Design, l2: Array, support: Array, rhs: Array, guess: native.Guess
 ) -> Bool[Array, ""]:
     """Whether a guess has ten digits right, in the norm that the Hessian defines."""
-    residual = rhs - _hessian_product(design, l2, guess.x)
+    residual = rhs - hessian_product(design, l2, guess.x)
     curvature = design.column_norms() ** 2 + l2
     error, energy = reduce(
         sums=[
@@ -238,7 +239,7 @@ def _conjugate_gradients(
 
     def step(it: _Iterate) -> _Iterate:
         direction = scatter(it.direction, index, n)
-        product = gather(_hessian_product(design, l2, direction), index)
+        product = gather(hessian_product(design, l2, direction), index)
         length = divide(it.error, dot(it.direction, product))
         residual = it.residual - length * product
         descent, error = preconditioned(residual)

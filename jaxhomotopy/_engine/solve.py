@@ -185,7 +185,7 @@ def _solve_batch(blocks: Blocks, limits: Limits, lanes: Lanes) -> Result:
         return lanes.redo_in_groups(step, candidates, candidates.due, most)
 
     def finish(problem: Problem, _: Array, old: Result) -> Result:
-        return drive(problem, limits.after_guess(), Start(old.x))[0]
+        return _finish(limits, problem, old)
 
     candidates = lanes.extended(predict_batch(lanes)).together(begin)
     candidates = repeat(NEWTON_STEPS, sweep, candidates)

@@ -98,7 +98,7 @@ def pivot(
         inserts, active.insertion(slot, projection), active.exchange(slot, p)
     )
     update = select(leaves, active.removal(slot, p), update)
-    update = select(slot < n, update, (jnp.zeros_like(p),) * 2)
+    update = select(slot < n, update, (jnp.zeros_like(p), jnp.zeros_like(p)))
 
     shift = distance * event.direction
     x = point.x + jnp.where(swaps, shift * jnp.where(chosen, 1, -active.spread(p)), 0)

@@ -148,7 +148,7 @@ def _dantzig_path(
         kkt, status = system.verdict(recorder.kkt, status)
         knots = differentiable(recorder, _line, family, status == Status.success)
         return Path(
-            knots, recorder.count, system.unit, None, steps, kkt, status, A.shape[1]
+            knots, recorder.length, system.unit, None, steps, kkt, status, A.shape[1]
         )
 
     return precision.run(traced, A, y, weights, lam_min)
@@ -355,10 +355,10 @@ def _line(family: _Family, row: Row) -> Line:
     """
     program, (knot, (rows, signs, pair), _) = family.program, row
     n, (lam, values, unit) = program.n, row.exact(family.lam_min.dtype)
-    x = divide(scatter(values, knot.index, n), family.units)
+    x = divide(scatter(values, knot.columns, n), family.units)
     widths = program.widths[n:]
     bounds = widths * scatter(signs.astype(lam.dtype), rows, n)
-    rows, columns = jnp.sort(rows), jnp.sort(knot.index)  # the empty slots go last
+    rows, columns = jnp.sort(rows), jnp.sort(knot.columns)  # the empty slots go last
     block = square(program, rows, columns)
     lu = LU.of(block)
 
@@ -378,5 +378,5 @@ def _line(family: _Family, row: Row) -> Line:
     speed = jnp.concatenate([slope, -program.apply(slope) - unit * bounds])
     lam -= unit * divide(gather(excess, pair), gather(speed, pair))
     return family.line(
-        jnp.where(pair == 2 * n, family.lam_min, lam), knot.index, x, slope
+        jnp.where(pair == 2 * n, family.lam_min, lam), knot.columns, x, slope
     )

@@ -163,7 +163,7 @@ def _constrained(
     posed: Posed, bound: Array, x: Array | None, kind: type[Bound]
 ) -> tuple:
     def solve(problem: Problem, limits: Limits, bound: Array, x: Array | None) -> tuple:
-        search = batchable(partial(descend_to, kind, limits))
+        search = batchable(partial(descend_to, kind, limits), None, limits.lane_bytes)
         result, lam, dual = search(*lax.stop_gradient((problem, bound, x)))
         solved = result.status == Status.success
         lam = lam_on_bound(kind, limits.blocks, problem, result.x, lam, bound, solved)

@@ -41,7 +41,7 @@ class Knot(NamedTuple):
     """One row. With a leading axis on each leaf it is the whole table.
 
     Attributes:
-        index: The column in each slot; n marks an empty one.
+        columns: The column in each slot; n marks an empty one.
         residual: `‖Ax - y‖`.
         held: With bounds, a bit for each column at `lower`, and one for each at `upper`.
         remainders: What rounding to the data's dtype took from `lam` and from `residual`.
@@ -49,7 +49,7 @@ class Knot(NamedTuple):
     """
 
     line: Line
-    index: Int[Array, " capacity"]
+    columns: Int[Array, " capacity"]
     residual: Float[Array, ""]
     held: UInt[Array, "2 bytes"] | None = None
     remainders: Float[Array, " 2"] | None = None
@@ -96,7 +96,7 @@ class Recorder(NamedTuple):
 
     knots: Knot
     bases: Any
-    count: Int[Array, ""]
+    length: Int[Array, ""]
     last: Float[Array, " n"]
     kkt: Float[Array, ""]
     optimal: Bool[Array, ""]
@@ -117,12 +117,12 @@ class Recorder(NamedTuple):
     @property
     def unit(self) -> Float[Array, ""]:
         """The `lam` of the last knot, which is the unit of the next segment."""
-        return entry(self.knots.line.lam, self.count - 1).astype(self.kkt.dtype)
+        return entry(self.knots.line.lam, self.length - 1).astype(self.kkt.dtype)
 
     def falls_to(self, lam: Array) -> Bool[Array, ""]:
         """Whether `lam` lies below the last knot, once it is rounded as that was."""
         lams = self.knots.line.lam
-        return lam.astype(lams.dtype) < entry(lams, self.count - 1)
+        return lam.astype(lams.dtype) < entry(lams, self.length - 1)
 
     def recorded(
         self, knot: Knot, basis: Any, x: Array, keep: Array, begins: Array
@@ -130,9 +130,9 @@ class Recorder(NamedTuple):
         """Store the end of a step, as a new knot if it is one to `keep`."""
         keep &= self.begun
         # What is not kept goes to the spare row after the last.
-        written = self.rewritten(jnp.where(self.begun, self.count, 0), knot, basis)
+        written = self.rewritten(jnp.where(self.begun, self.length, 0), knot, basis)
         return written._replace(
-            count=self.count + keep.astype(jnp.int32),
+            length=self.length + keep.astype(jnp.int32),
             last=jnp.where(keep | ~self.begun, x, self.last),
             begun=self.begun | begins,
         )
@@ -182,6 +182,6 @@ def differentiable(
     knots = recorder.knots
     rows = positions(knots.residual.size)
     units = entry(knots.line.lam, jnp.maximum(rows - 1, 0))
-    used = solved & (rows < recorder.count)
+    used = solved & (rows < recorder.length)
     table = Row(knots, recorder.bases, units)
     return knots._replace(line=with_row_tangents(knots.line, line, data, table, used))

@@ -151,7 +151,7 @@ class Path(eqx.Module):
     def _spread(self, knot: Knot, values: Array) -> Float[Array, " n"]:
         # Adding has a transpose, where setting entries with repeated padding has none.
         zeros = jnp.zeros(self._n, values.dtype)
-        return zeros.at[knot.index].add(values, mode="drop")
+        return zeros.at[knot.columns].add(values, mode="drop")
 
     def _x(self, knot: Knot) -> Float[Array, " n"]:
         x = self._spread(knot, knot.line.values)
@@ -285,7 +285,8 @@ def _solution(path: Path, lam: Array) -> tuple[Array, Array]:
 def _intercept(path: Path, lam: Array) -> tuple[Array, Array]:
     def line(knot: Knot) -> tuple[Array, Array]:
         both = knot.line.intercept
-        return (jnp.zeros_like(lam),) * 2 if both is None else (both[0], both[1])
+        zero = jnp.zeros_like(lam)
+        return (zero, zero) if both is None else (both[0], both[1])
 
     return _interpolated(path, lam, line)
 
@@ -309,6 +310,7 @@ def _lam_for_residual(path: Path, target: Array) -> tuple[Array, Array]:
     assert knots.remainders is not None
     segment, crosses = _first(path, fixed - knots.residual >= knots.remainders[:, 1])
     knot, fixed = lax.stop_gradient(segment.knot), jnp.where(crosses, fixed, 0)
+    assert knot.remainders is not None
     # The positive root of `c·t² + b·t = room`, with no cancellation.
     room = divide((fixed - knot.residual) - knot.remainders[1], scale)
     room, (_, b, c) = room * divide(fixed + knot.residual, scale), knot.line.misfit
