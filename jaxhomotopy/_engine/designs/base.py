@@ -7,7 +7,7 @@ For a Gram matrix it is `c - Gx`, and `correlate` does nothing. A column's *atom
 """
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,19 @@ from jaxtyping import Array, Float, Int
 from ..._jax.arrays import dot, gather, norm, scatter, single
 from ..._jax.control import cond
 from ..._status import Status
+
+
+class Storage(NamedTuple):
+    """The arrays of a design that is held in memory, for code outside JAX to read.
+
+    One of the first three is set. The rows are `√weights·(A - means)`.
+    """
+
+    dense: Float[Array, "m n"] | None = None
+    gram: Float[Array, "n n"] | None = None
+    sparse: tuple[Array, Array, Array] | None = None  # values, rows, columns' starts
+    weights: Float[Array, " m"] | None = None
+    means: Float[Array, " n"] | None = None
 
 
 class Design(eqx.Module):
@@ -136,6 +149,11 @@ class Design(eqx.Module):
     def matrix(self) -> Float[Array, "m n"] | None:
         """`A`, if it is held in memory, so that its columns are cheap to read."""
         return None
+
+    @property
+    def storage(self) -> Storage:
+        """Its arrays. None are set for a design that is held in no standard form."""
+        return Storage()
 
     def gram_matrix(self) -> Float[Array, "n n"] | None:
         """`AᵀA`, if the design is held in memory."""

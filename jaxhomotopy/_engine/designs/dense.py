@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import divide, dot, entry, gather, single
 from ..._status import Status, first_failure
 from ..tolerances import tolerances
-from .base import Design
+from .base import Design, Storage
 
 
 class Dense(Design):
@@ -20,6 +20,10 @@ class Dense(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return self.A.shape[0], self.A.shape[1]
+
+    @property
+    def storage(self) -> Storage:
+        return Storage(dense=self.A)
 
     def apply(self, x: Array) -> Array:
         return dot(self.A, x)
@@ -69,6 +73,10 @@ class Gram(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return self.G.shape[0], self.G.shape[1]
+
+    @property
+    def storage(self) -> Storage:
+        return Storage(gram=self.G)
 
     def apply(self, x: Array) -> Array:
         return dot(self.G, x)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._jax.arrays import dot, entry, norm
-from .base import Design
+from .base import Design, Storage
 from .dense import Dense
 
 
@@ -24,6 +24,10 @@ class Weighted(Design):
 
     def weigh(self, residual: Array) -> Array:
         return residual * jnp.broadcast_to(self.weights, residual.shape)
+
+    @property
+    def storage(self) -> Storage:
+        return self.design.storage._replace(weights=self.weights)
 
     def apply(self, x: Array) -> Array:
         return self.design.apply(x)
@@ -72,6 +76,10 @@ class Centred(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return self.design.shape
+
+    @property
+    def storage(self) -> Storage:
+        return self.design.storage._replace(means=self.means)
 
     def apply(self, x: Array) -> Array:
         return self.design.apply(x) - dot(self.means, x)

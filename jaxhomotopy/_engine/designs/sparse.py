@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._jax.arrays import entry, gather, positions
 from ..sizes import DENSE_GAIN
-from .base import Design
+from .base import Design, Storage
 
 
 class Sparse(Design):
@@ -29,6 +29,10 @@ class Sparse(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return self.height, self.starts.size - 1
+
+    @property
+    def storage(self) -> Storage:
+        return Storage(sparse=(self.values, self.rows, self.starts))
 
     def apply(self, x: Array) -> Array:
         terms = self.values * entry(x, self.columns)

@@ -18,9 +18,6 @@ from ..._jax.arrays import divide, entry, norm
 from ..._jax.batching import Lanes
 from ..._jax.seal import sealed
 from ..designs.base import Design
-from ..designs.dense import Dense, Gram
-from ..designs.rows import Centred, Weighted
-from ..designs.sparse import Sparse
 from ..problem import Problem
 from ..sizes import (
     COLUMNS_PER_LANE,
@@ -57,8 +54,8 @@ class Layout(enum.IntEnum):
 
 def reads(design: Design) -> bool:
     """Whether the library is active, and this is a dense design that it can read."""
-    weighted = isinstance(design, Weighted) and isinstance(design.design, Dense)
-    return (weighted or isinstance(design, Dense | Gram)) and ffi.is_active()
+    dense, gram, _, _, means = design.storage
+    return (dense is not None or gram is not None) and means is None and ffi.is_active()
 
 
 def suits(design: Design, limits: Limits, bounded: bool) -> bool:
@@ -84,7 +81,8 @@ def pays_in_chain(design: Design, limits: Limits, ridge: bool) -> bool:
 
 def copies_design(lanes: Lanes, design_of: Callable[..., Any]) -> bool:
     """Whether a batch would need a copy of `A` for each lane, to weight its rows."""
-    return isinstance(design_of(*lanes.args), Weighted) and not lanes.shares(design_of)
+    weighted = design_of(*lanes.args).storage.weights is not None
+    return weighted and not lanes.shares(design_of)
 
 
 def predict(lanes: Lanes, limits: Limits, chained: bool = False) -> Guess:
@@ -100,7 +98,7 @@ def predict(lanes: Lanes, limits: Limits, chained: bool = False) -> Guess:
         design, y = p.design, p.quadratic.target
         if layout == Layout.GRAM:
             return design.correlate(y)
-        return jnp.sqrt(design.weights) * y if isinstance(design, Weighted) else y
+        return _gains(design) * y
 
     def call(*args: Problem) -> Guess:
         wide = jax.tree.map(lambda v: v.astype(float) if v.dtype == dtype else v, args)
@@ -146,9 +144,13 @@ def _most_nonzeros(design: Design, limits: Limits, bounded: bool) -> int:
 
 
 def _is_sparse(design: Design) -> bool:
-    while isinstance(design, Weighted | Centred):
-        design = design.design
-    return isinstance(design, Sparse)
+    return design.storage.sparse is not None
+
+
+def _gains(design: Design) -> Float[Array, " m"]:
+    """The factors on the rows."""
+    weights = design.storage.weights
+    return jnp.ones(design.shape[0]) if weights is None else jnp.sqrt(weights)
 
 
 def _size(lanes: Lanes) -> int:
@@ -159,7 +161,7 @@ def _layout(
     lanes: Lanes, design_of: Callable[..., Any], chained: bool = False
 ) -> Layout:
     design, size = design_of(*lanes.first), _size(lanes)
-    if isinstance(design, Gram):
+    if design.storage.gram is not None:
         return Layout.GRAM
     if _is_sparse(design):
         return Layout.SPARSE
@@ -196,15 +198,12 @@ def _design(lanes: Lanes, layout: Layout) -> tuple[Array, ...]:
 
 def _sparse(design: Design) -> tuple[Array, ...]:
     """A weighted and centred sparse design, as in `native/matrix.h`."""
-    gains, means = jnp.ones(design.shape[0]), jnp.zeros(design.shape[1])
-    if isinstance(design, Weighted):
-        design, gains = design.design, jnp.sqrt(design.weights)
-    if isinstance(design, Centred):
-        design, means = design.design, design.means
-    assert isinstance(design, Sparse)
-    values, length = design.values * entry(gains, design.rows), norm(gains)
-    u = gains * divide(1, length)
-    return values[None], design.rows, design.starts, u, means * length
+    (_, _, sparse, _, means), gains = design.storage, _gains(design)
+    assert sparse is not None
+    (values, rows, starts), length = sparse, norm(gains)
+    means = jnp.zeros(design.shape[1]) if means is None else means * length
+    values *= entry(gains, rows)
+    return values[None], rows, starts, gains * divide(1, length), means
 
 
 def _matrix(lanes: Lanes, design_of: Callable[..., Any], layout: Layout) -> Array:
@@ -212,8 +211,7 @@ def _matrix(lanes: Lanes, design_of: Callable[..., Any], layout: Layout) -> Arra
         design = design_of(*args)
         if layout == Layout.GRAM:
             return design.gram_matrix()
-        if isinstance(design, Weighted):
-            design = Dense(jnp.sqrt(design.weights)[:, None] * design.design.matrix)  # type: ignore
-        return design.A.T if layout == Layout.COLUMNS else design.A
+        A = design.folded(_gains(design))[0].matrix
+        return A.T if layout == Layout.COLUMNS else A
 
     return _stacked(lanes, design_of, operand)
