@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._jax.control import cond
+from ..._jax.products import at_full_precision
 from .base import Design
 
 # Random probes estimate an operator's column norms to about 12%.
@@ -30,8 +31,7 @@ class Operator(Design):
         return self.size
 
     def apply(self, x: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return self.matvec(x).astype(self.dtype)
+        return at_full_precision(self.matvec, x).astype(self.dtype)
 
     def correlate(self, residual: Array) -> Array:
         like = jnp.zeros_like(residual, shape=self.size[1])
