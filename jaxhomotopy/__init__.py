@@ -3,6 +3,7 @@
 from . import bases, criteria, native, nn, streaming
 from ._applications.learning.tuning import TuneResult, tune
 from ._checkpoint.files import load, save
+from ._problems.generalized_solution import GeneralizedSolution
 from ._problems.lasso import lam_max, lasso, lasso_gram
 from ._problems.linear.dantzig import dantzig
 from ._problems.linear.dantzig_path import dantzig_path
@@ -33,6 +34,7 @@ __all__ = [
     "ConstrainedSolution",
     "DantzigSolution",
     "DecodingSolution",
+    "GeneralizedSolution",
     "LeaveOneOutResult",
     "OnlineLasso",
     "Path",

@@ -25,6 +25,7 @@ from .._applications.streaming.recovery import Recovery
 from .._applications.streaming.stream import Stream
 from .._engine.homotopy.factor import Factor
 from .._jax.precision import Precision
+from .._problems.generalized_solution import GeneralizedSolution
 from .._problems.linear.solutions import (
     DantzigSolution,
     DecodingSolution,
@@ -216,6 +217,7 @@ _RESULTS = (
     ConstrainedSolution,
     DantzigSolution,
     DecodingSolution,
+    GeneralizedSolution,
     Reception,
     RobustSolution,
     LeaveOneOutResult,
