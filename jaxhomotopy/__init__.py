@@ -22,7 +22,7 @@ from ._problems.paths.constrained import (
 )
 from ._problems.paths.lasso_path import lasso_path
 from ._problems.paths.path import Path
-from ._problems.solution import Solution
+from ._problems.solution import EqualitySolution, Solution
 from ._problems.updates.adapt import adapt_lam
 from ._problems.updates.leave_one_out import LeaveOneOutResult, leave_one_out
 from ._problems.updates.online import OnlineLasso
@@ -34,6 +34,7 @@ __all__ = [
     "ConstrainedSolution",
     "DantzigSolution",
     "DecodingSolution",
+    "EqualitySolution",
     "GeneralizedSolution",
     "LeaveOneOutResult",
     "OnlineLasso",

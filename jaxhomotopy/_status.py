@@ -56,8 +56,9 @@ class Status(eqx.Enumeration):
         "do it in float64."
     )
     infeasible = (
-        "No `x` brings the residual down to `sigma`. Raise `sigma` to at least the "
-        "norm of the least-squares residual."
+        "No `x` meets the constraints. With `sigma`, raise it to at least the norm of "
+        "the least-squares residual. With `equality`, its rows contradict each other, "
+        "the bounds, `positive` or an infinite `lam`: drop a row or widen the bounds."
     )
     outside_path = (
         "`lam` is NaN or lies below the end of the path. Trace the path further, with "
@@ -97,6 +98,10 @@ class Status(eqx.Enumeration):
         "No finite coefficient lies between `lower` and `upper`: one is NaN, `lower` is "
         "above `upper`, or `upper` is negative with `positive=True`. Pass bounds with "
         "`lower <= upper`, and -inf or inf for a side that has none."
+    )
+    nonfinite_equality = (
+        "`C` or `d` of `equality` holds NaN or inf. Pass finite values; to leave a "
+        "constraint out without changing shapes, set its row to zero in both."
     )
 
 

@@ -33,7 +33,7 @@ from .._problems.linear.solutions import (
     RobustSolution,
 )
 from .._problems.paths.constrained import ConstrainedSolution
-from .._problems.solution import Solution
+from .._problems.solution import EqualitySolution, Solution
 from .._problems.updates.leave_one_out import LeaveOneOutResult
 from .._problems.updates.online import OnlineLasso
 from .._problems.updates.row_memory import RowMemory
@@ -215,6 +215,7 @@ def _coder_blank(**options: Any) -> SparseCoder:
 _RESULTS = (
     Solution,
     ConstrainedSolution,
+    EqualitySolution,
     DantzigSolution,
     DecodingSolution,
     GeneralizedSolution,

@@ -17,6 +17,9 @@ The free columns may instead add `½ vᵀH⁻¹v` together, which is what a Newt
 gain. That covers those of weight 0. A *pinned* column of weight 0 has no such bound, so
 its violation must be round-off. The loop inserts any other, unless it finds the column
 to be dependent on the free ones; it then grants the column an `allowance`.
+
+Under constraints `Cx = d`, `θ` holds their multiplier too, and `x` must meet them to
+round-off. All of the above then holds, and the multiplier is no part of the objective.
 """
 
 from typing import NamedTuple
@@ -100,11 +103,15 @@ def certify(
         ],
     )
     terms, drift = 1 + jnp.sqrt(squares), evidence.drift * per_y
-    misfit = design.misfit(quadratic.target, x, point.residual) * per_y
+    misfit = length = design.misfit(quadratic.target, x, point.residual) * per_y
+    if problem.equality is not None:
+        misfit = design.norm(problem.holding(point.residual, 0)) * per_y
+        kkt /= jnp.maximum(length, 1)  # a large multiplier has a large round-off
+        kkt = jnp.where(problem.is_feasible(x), kkt, jnp.inf)
     objective = (misfit**2 + ridge_term) / 2 + shrinkage
 
     # Each correlation is rounded, and the free columns' imbalance shifts the others.
-    noise = tol.eps * (misfit if design.has_rows else terms)
+    noise = tol.eps * (length if design.has_rows else terms)
     stored = design.uncertainty(x, tol.data_eps * terms * scale, problem.norms)
     missed = excess * per_column * per_y
     if tol.eps < 1e-10:

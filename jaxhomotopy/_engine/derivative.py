@@ -9,8 +9,12 @@ a pinned coefficient moves only with the bound that holds it. So `H dx_Γ = dF`,
 `H = A_ΓᵀA_Γ + l2·I` and `dF` is the change of F with `x_Γ` held. The rule below uses only
 differentiable operations and its own output, so it holds to every order and in both
 modes, and it never looks at the steps that found the solution.
+
+Under constraints `Cx = d`, F has the multiplier's term `C_Γᵀs` too, and `Cx = d` is a second
+condition. The system for `dx_Γ` and `ds` is then that of `saddle.py`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -35,10 +39,13 @@ from .._jax.ffi import native_or_portable
 from .._jax.lapack import cholesky, solve_lower
 from .._jax.tangents import slope, with_tangent
 from .designs.base import Design
-from .newton import Blocks, blocks_of
+from .driver import Result
+from .equality import orthonormalise
+from .newton import Blocks, blocks_of, hessian_block
 from .penalty import Penalty
 from .predictors import native
 from .problem import Problem
+from .quadratic import Quadratic
 from .sizes import NATIVE_SLOTS, chunk_size, smallest
 from .tolerances import tolerances
 
@@ -54,19 +61,35 @@ def attach(
     return with_tangent((x, correlation), (problem, solved), partial(_tangent, blocks))
 
 
+def attach_constrained(
+    problem: Problem, result: Result, solved: Bool[Array, ""], blocks: tuple[int, ...]
+) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " p"]]:
+    """`attach` for a problem with an equality, whose multiplier comes third."""
+    value = result.x, result.correlation, result.multiplier
+    return with_tangent(value, (problem, solved), partial(_tangent, blocks))
+
+
 def _tangent(
     blocks: tuple[int, ...], value: tuple, data: tuple, change: tuple
-) -> tuple[Array, Array]:
+) -> tuple:
     problem, solved = data
     # Zero times NaN is NaN, and the lanes of a batch add up their gradients. So a
     # failed problem is given finite data and no free column.
     x = jnp.where(solved, value[0], 0)
     signs = jnp.where(solved, lax.stop_gradient(problem.penalty.pattern(x)), 0)
     free, quadratic = signs != 0, finite(problem.quadratic)
+    equality = problem.equality
+
+    def correlation_in(quadratic: Quadratic) -> Array:
+        if equality is None:
+            return quadratic.at(x).correlation
+        multiplier = jnp.where(solved, value[2], 0)
+        residual = equality.raised(quadratic.residual(x), multiplier)
+        return quadratic.at(x, residual).correlation
 
     def conditions(problem: Problem) -> tuple[Array, Array]:
         gradient = finite(problem.penalty).slopes(signs)
-        return finite(problem.quadratic).at(x).correlation, gradient
+        return correlation_in(finite(problem.quadratic)), gradient
 
     def product(v: Array) -> Array:
         return hessian_product(quadratic.design, quadratic.l2, v)
@@ -75,22 +98,68 @@ def _tangent(
         return jnp.where(free, v, 0)
 
     d_correlation, d_gradient = slope(conditions, problem, change[0])
-    d_pinned = None
+    d_pinned, others = None, ()
     if problem.penalty.bounded:
-        correlation = lax.stop_gradient(quadratic.at(x).correlation)
+        correlation = lax.stop_gradient(correlation_in(quadratic))
         held = partial(_holding_bound, x, correlation, solved)
         d_pinned = slope(held, problem.penalty, change[0].penalty)
         d_correlation -= product(d_pinned)
-    fixed = lax.stop_gradient((quadratic.design, quadratic.l2))
-    dx = lax.custom_linear_solve(
-        lambda v: restricted(product(restricted(v))),
-        restricted(d_correlation - d_gradient),
-        lambda _, rhs: solve_on_support(*fixed, free, rhs, blocks),
-        symmetric=True,
-    )
+    if equality is None:
+        fixed = lax.stop_gradient((quadratic.design, quadratic.l2))
+        dx = lax.custom_linear_solve(
+            lambda v: restricted(product(restricted(v))),
+            restricted(d_correlation - d_gradient),
+            lambda _, rhs: solve_on_support(*fixed, free, rhs, blocks),
+            symmetric=True,
+        )
+    else:
+        d_shortfall = slope(lambda e: e.shortfall(x), equality, change[0].equality)
+        if d_pinned is not None:
+            d_shortfall -= dot(equality.rows, d_pinned)
+        solve = saddle_solver(finite(problem), free, blocks)
+        dx, force = solve(d_correlation - d_gradient, d_shortfall)
+        d_correlation += dot(force, equality.rows)
+        others = (force,)
     dx = restricted(dx)
     d_correlation = jnp.where(solved, d_correlation - product(dx), 0)
-    return dx if d_pinned is None else dx + d_pinned, d_correlation
+    return dx if d_pinned is None else dx + d_pinned, d_correlation, *others
+
+
+def saddle_solver(
+    problem: Problem, free: Bool[Array, " n"], blocks: tuple[int, ...]
+) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """The map from `g` and `r` to the `dx` and `f` of `saddle.py`, which is differentiable."""
+    assert problem.equality is not None
+    design, l2, tol = problem.design, problem.quadratic.l2, problem.tol
+    rows = jnp.where(free[None, :], problem.equality.rows, 0)
+    *fixed, C, norms = lax.stop_gradient((design, l2, rows, problem.norms))
+
+    def inverse(rhs: Array) -> Array:
+        return solve_on_support(*fixed, free, rhs, blocks)
+
+    # On orthonormal constraints the Schur complement is no worse than the Hessian.
+    unit = C * divide(1, norms)[None, :]
+    _, transform, _, independent = orthonormalise(
+        unit, jnp.linalg.norm(unit, axis=1), tol.resolution**0.5
+    )
+    C = dot(transform, C)
+    moves = lax.map(inverse, C)
+    lower = cholesky(hessian_block(dot(C, moves.T), 0 * norms[0], independent))
+
+    def product(both: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx, force = jnp.where(free, both[0], 0), both[1]
+        top = jnp.where(free, hessian_product(design, l2, dx), 0)
+        return top - dot(force, rows), -dot(rows, dx)
+
+    def solve(_: Any, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        dx = inverse(rhs[0])
+        half = solve_lower(lower, -(dot(transform, rhs[1]) + dot(C, dx))[:, None])
+        amounts = solve_lower(lower, half, transpose=True)[:, 0]
+        return dx + dot(amounts, moves), dot(amounts, transform)
+
+    return lambda imbalance, shortfall: lax.custom_linear_solve(
+        product, (jnp.where(free, imbalance, 0), -shortfall), solve, symmetric=True
+    )
 
 
 def _holding_bound(

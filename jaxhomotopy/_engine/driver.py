@@ -11,7 +11,7 @@ Each pass certifies the present point and, unless that ends the search, takes on
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -33,7 +33,7 @@ from .certificate import Certificate, Evidence, certify
 from .homotopy.active_set import ActiveSet
 from .homotopy.factor import Change, Factor, factorize
 from .homotopy.loop import follow
-from .homotopy.state import ARRIVED, FULL, PIVOTED, Homotopy, State
+from .homotopy.state import ARRIVED, FULL, INFEASIBLE, PIVOTED, Homotopy, State
 from .newton import hessian_block, newton, promising_signs
 from .problem import Problem
 from .quadratic import Point
@@ -61,6 +61,7 @@ class Result(NamedTuple):
     steps: Int[Array, ""]
     kkt: Float[Array, ""]
     status: Status
+    multiplier: Float[Array, " p"] | None = None
 
 
 def verdict(optimal: Bool[Array, ""], outcome: Int[Array, ""]) -> Status:
@@ -69,6 +70,22 @@ def verdict(optimal: Bool[Array, ""], outcome: Int[Array, ""]) -> Status:
         (outcome != FULL, Status.capacity_exceeded),
         (outcome == ARRIVED, Status.max_steps_reached),
         (optimal, Status.kkt_failed),
+    )
+
+
+def feasibility(
+    problem: Problem, x: Array, status: Status, outcome: Any = ARRIVED
+) -> Status:
+    """`status`, unless the loop has proved `Cx = d` infeasible or `x` shows it to be.
+
+    A solution meets the rows that the solver saw. If it misses one that they imply, the
+    rows contradict each other.
+    """
+    if problem.equality is None:
+        return status
+    consistent = (status != Status.success) | problem.is_feasible(x, implied=True)
+    return first_failure(
+        (consistent & (outcome != INFEASIBLE), Status.infeasible), otherwise=status
     )
 
 
@@ -129,6 +146,8 @@ def drive(
         max_steps = jnp.where(search.warm, limits.warm_steps, limits.max_steps)
         stuck = (arrivals >= ATTEMPTS) | (run.steps >= max_steps)
         stuck |= run.slots > limits.capacity
+        if problem.equality is not None:
+            stuck |= run.outcome == INFEASIBLE
         restarts = stuck & search.warm & (run.steps < limits.max_steps)
         restarts &= ~_succeeded(certificate, run.outcome)
         acts = ~accepted & ~stuck
@@ -186,11 +205,11 @@ def drive(
     succeeded = _succeeded(certificate, run.outcome)
     outcome = jnp.where(run.steps >= limits.max_steps, PIVOTED, run.outcome)
     status = verdict(succeeded, jnp.where(succeeded, ARRIVED, outcome))
+    x, residual, correlation = run.point
+    status = feasibility(problem, x, status, run.outcome)
     status = first_failure((valid, validity), otherwise=status)
-    x, _, correlation = run.point
-    result = Result(
-        jnp.where(valid, x, 0), correlation, run.steps, certificate.kkt, status
-    )
+    x, multiplier = jnp.where(valid, x, 0), problem.multiplier(residual)
+    result = Result(x, correlation, run.steps, certificate.kkt, status, multiplier)
     if run.factor is None:
         return result, None
     # A solve that took no step has not applied the change of rows.
@@ -257,12 +276,12 @@ def _correct(problem: Problem, size: int, run: _Run) -> _Run:
     index = _by_size(problem, point.x, signs, size)
     atoms, ridge = design.held_atoms(index), problem.quadratic.ridge(index)
     hessian = hessian_block(design.gram(atoms, index), ridge, index < problem.n)
-    x, sound, condition = newton(problem, hessian, point, signs, index)
+    x, sound, condition, multiplier = newton(problem, hessian, point, signs, index)
     residual = problem.pinned_residual(x, signs) - design.combine(
         atoms, index, gather(x, index)
     )
     return run._replace(
-        point=point._replace(x=x, residual=residual),
+        point=point._replace(x=x, residual=problem.holding(residual, multiplier)),
         evidence=run.evidence._replace(condition=condition),
         steps=run.steps + 1,
         outcome=jnp.where(sound, ARRIVED, PIVOTED).astype(jnp.int32),

@@ -15,6 +15,7 @@ from .._jax.lapack import cholesky, solve_lower
 from .designs.base import Design
 from .problem import Problem
 from .quadratic import Point
+from .saddle import Saddle
 from .sizes import LARGEST_SHARED_HESSIAN
 from .tolerances import tolerances
 
@@ -75,6 +76,7 @@ class Step(NamedTuple):
     x: Float[Array, " n"]
     sound: Bool[Array, ""]
     condition: Float[Array, ""]  # for the certificate; see `Evidence`
+    multiplier: Float[Array, " p"] | None
 
 
 def newton(
@@ -98,15 +100,24 @@ def newton(
     )
     half, probed = solve_lower(lower, jnp.stack([imbalance, probe], axis=1)).T
     condition = dot(probed, probed) * tol.eps**-0.25
-    step = scatter(
-        solve_lower(lower, half[:, None], transpose=True)[:, 0], index, problem.n
-    )
+    step = solve_lower(lower, half[:, None], transpose=True)[:, 0]
+    saddle, multiplier = None, problem.multiplier(point.residual)
+    if problem.equality is not None:
+        identity = diagonal_mask(index < problem.n).astype(lower.dtype)
+        saddle = Saddle.of(problem, index, solve_lower(lower, identity))
+    if saddle is not None:
+        step, forced = saddle.constrained(point.x, step, multiplier)
+        multiplier = forced - dot(saddle.rows, step)
+    step = scatter(step, index, problem.n)
 
     least_pivot = max(tol.pivot, tol.dependence) * curvature
     sound = jnp.all(jnp.diagonal(lower) ** 2 > least_pivot) & (
         condition * tol.jitter < 1
     )
-    x = problem.penalty.snapped(point.x + step, signs, problem.negligible)
-    return Step(
-        jnp.where(sound, x, point.x), sound, jnp.where(sound, condition, jnp.inf)
-    )
+    x = point.x + step
+    near = problem.negligible if saddle is None else saddle.resolution(problem, x)
+    x = problem.penalty.snapped(x, signs, near)
+    x, condition = jnp.where(sound, x, point.x), jnp.where(sound, condition, jnp.inf)
+    if multiplier is not None:
+        multiplier = jnp.where(sound, multiplier, 0)
+    return Step(x, sound, condition, multiplier)

@@ -10,17 +10,22 @@ from jaxtyping import Array, Bool, DTypeLike, Float
 from .._jax.arrays import divide, norm, reduce
 from .._status import Status, first_failure
 from .designs.base import Design
+from .equality import Equality
 from .penalty import Penalty
 from .quadratic import Point, Quadratic
 from .tolerances import Tolerances, tolerances
 
 
 class Problem(eqx.Module):
-    """The minimisation of `quadratic + penalty`, in the dtype of the work."""
+    """The minimisation of `quadratic + penalty`, in the dtype of the work.
+
+    With an `equality`, the quadratic has its rows too, and a residual holds its multiplier.
+    """
 
     quadratic: Quadratic
     penalty: Penalty
     tol: Tolerances = eqx.field(static=True)
+    equality: Equality | None = None
 
     @classmethod
     def of(
@@ -29,6 +34,11 @@ class Problem(eqx.Module):
         """The problem on data that came in the dtype `data`, by default the work's."""
         dtype, has_rows = quadratic.target.dtype, quadratic.design.has_rows
         return cls(quadratic, penalty, tolerances(dtype, data, has_rows=has_rows))
+
+    def subject_to(self, C: Float[Array, "p n"], d: Float[Array, " p"]) -> "Problem":
+        """The same problem under the constraints `Cx = d`."""
+        equality = Equality.of(self.quadratic, C, d, self.tol)
+        return Problem(equality.quadratic(), self.penalty, self.tol, equality)
 
     def with_weights(self, weights: Float[Array, " n"]) -> "Problem":
         """The same data and bounds under other weights."""
@@ -81,6 +91,16 @@ class Problem(eqx.Module):
             return self.quadratic.target
         return self.quadratic.residual(jnp.where(signs == 0, x, 0))
 
+    def multiplier(self, residual: Array) -> Float[Array, " p"] | None:
+        """The multiplier that `residual` holds, if there are constraints."""
+        return None if self.equality is None else self.equality.multiplier(residual)
+
+    def holding(self, residual: Array, multiplier: Array | int | None) -> Array:
+        """`residual` with that `multiplier`, if there are constraints."""
+        if self.equality is None or multiplier is None:
+            return residual
+        return self.equality.holding(residual, multiplier)
+
     def terms(self, x: Float[Array, " n"]) -> Float[Array, ""]:
         """The size of the terms of `y - Ax`, to which its round-off is proportional."""
         return self.scale + norm(x * self.norms)
@@ -100,6 +120,12 @@ class Problem(eqx.Module):
         return jnp.where(
             self.fits_exactly(residual, terms), 2 * size, self.tol.roundoff * size
         )
+
+    def is_feasible(self, x: Array, implied: bool = False) -> Bool[Array, ""]:
+        """Whether `x` meets the constraints that the solver sees, or the `implied` too."""
+        assert self.equality is not None
+        holds = self.equality.holds(x, self.terms(x), self.tol)
+        return jnp.all(holds if implied else holds | ~self.equality.kept)
 
     def validate(self) -> Status:
         """The status that the values of the inputs deserve."""

@@ -73,6 +73,11 @@ ADMM_PENALTY = 2.5
 # of the lanes still changes, since Newton steps then finish them for less.
 ADMM_BURST, ADMM_UNSETTLED, ADMM_BURSTS = 4, 0.3, 50
 
+# A guess only penalises `Cx - d`. For the native predictor the rows are this many times
+# as heavy as a column, which leaves a shortfall of about its inverse square. For the
+# first-order ones a row has this norm among unit columns, near that of the design itself.
+HEAVY_ROWS, LIGHT_ROWS = 100.0, 4.0
+
 # A streaming window's working set costs as much as a few homotopy steps, so this many
 # columns that violate their conditions are left to the homotopy.
 WINDOW_VIOLATORS = 2

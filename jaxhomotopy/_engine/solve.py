@@ -17,6 +17,7 @@ from .driver import Result, Start, drive
 from .homotopy.factor import Factor
 from .newton import Blocks, blocks_of, newton, promising_signs
 from .predictors import native, predict, predict_batch, predicts_batches
+from .predictors.relaxed import predict_relaxed, predict_relaxed_batch
 from .problem import Problem
 from .sizes import NEWTON_STEPS, SMALLEST_BATCH, Limits, chunk_size
 
@@ -36,12 +37,12 @@ def solve(
     """
     guessing = predictor and dual is None and limits.max_steps > 0
     warm = x is not None
-    natively = guessing and native.suits(
-        problem.design, limits, problem.penalty.bounded
-    )
+    plain, bounded = problem.equality is None, problem.penalty.bounded
+    natively = guessing and plain and native.suits(problem.design, limits, bounded)
 
     def cold(problem: Problem) -> Result:
-        return drive(problem, limits, Start(predict(problem)), guessed=True)[0]
+        guess = predict(problem) if plain else predict_relaxed(problem, limits)
+        return drive(problem, limits, Start(guess), guessed=True)[0]
 
     def one(problem: Problem, x: Array | None, dual: Array | None) -> Result:
         if not predictor or x is not None:
@@ -155,6 +156,9 @@ def _solve_batch(blocks: Blocks, limits: Limits, lanes: Lanes) -> Result:
     def begin(problem: Problem, _: Array, guess: Array) -> _Candidate:
         unchecked = jnp.full_like(problem.scale, jnp.inf)
         result = Result(guess, 0 * guess, jnp.int32(0), unchecked, problem.validate())
+        result = result._replace(
+            multiplier=problem.multiplier(problem.quadratic.target)
+        )
         signs = problem.penalty.pattern(guess).astype(jnp.int8)
         return _Candidate(
             result, signs, jnp.array(False), result.status == Status.success
@@ -167,13 +171,21 @@ def _solve_batch(blocks: Blocks, limits: Limits, lanes: Lanes) -> Result:
             jnp.where(signs == 0, x, 0), problem.pinned_residual(x, signs)
         )
         index, beyond = jnp.split(pack(signs != 0, slots + 1), [slots])
-        new, sound, condition = newton(problem, blocks(index), base, signs, index)
+        new, sound, condition, multiplier = newton(
+            problem, blocks(index), base, signs, index
+        )
         sound &= beyond[0] == problem.n
-        point = problem.at(jnp.where(sound, new, x))
+        x = jnp.where(sound, new, x)
+        point = problem.at(
+            x, problem.holding(problem.quadratic.residual(x), multiplier)
+        )
         kkt, converged, optimal = certify(problem, point, Evidence(condition=condition))
         steps, solved = old.result.steps + 1, sound & converged & optimal
+        status = old.result.status
+        if multiplier is not None:  # the driver reports rows that contradict each other
+            solved &= problem.is_feasible(x, implied=True)
         return _Candidate(
-            Result(point.x, point.correlation, steps, kkt, old.result.status),
+            Result(point.x, point.correlation, steps, kkt, status, multiplier),
             promising_signs(problem, point).astype(jnp.int8),
             solved,
             sound & ~converged & (steps < limits.max_steps) & (index[0] < problem.n),
@@ -187,6 +199,8 @@ def _solve_batch(blocks: Blocks, limits: Limits, lanes: Lanes) -> Result:
     def finish(problem: Problem, _: Array, old: Result) -> Result:
         return _finish(limits, problem, old)
 
-    candidates = lanes.extended(predict_batch(lanes)).together(begin)
+    plain = lanes.args[0].equality is None
+    guesses = predict_batch(lanes) if plain else predict_relaxed_batch(lanes, limits)
+    candidates = lanes.extended(guesses).together(begin)
     candidates = repeat(NEWTON_STEPS, sweep, candidates)
     return lanes.redo(finish, candidates.result, ~candidates.solved)

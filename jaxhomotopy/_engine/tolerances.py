@@ -15,6 +15,7 @@ class Tolerances(NamedTuple):
     exact_fit: float
     modest: float
     drift: float
+    constraint: float
     cancellation: float
     dependence: float
     resolution: float
@@ -49,6 +50,8 @@ def tolerances(
         modest=1e3,
         # How far, over those terms, an updated residual may lie from a recomputed one.
         drift=16 * eps,
+        # How far, over its terms, the rounding of `C` and `d` can leave `Cx` from `d`.
+        constraint=2 * data_eps,
         # A column whose projection removes all but this share of its squared norm is
         # projected again.
         cancellation=0.05,

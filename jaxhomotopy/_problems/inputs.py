@@ -169,6 +169,34 @@ def as_vector(name: str, value: Any, n: int, dtype: DTypeLike) -> Array:
     return cast(value, dtype)
 
 
+def as_dense(name: str, value: Any) -> Any:
+    """`as_array`, which also fills in a sparse matrix."""
+    return as_array(name, value.todense() if hasattr(value, "todense") else value)
+
+
+def as_equality(equality: Any, n: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """The matrix and the vector of constraints `Cx = d`, with at least one row."""
+    if not isinstance(equality, tuple | list) or len(equality) != 2:
+        raise TypeError(
+            "`equality` must be a pair `(C, d)`, which stands for `C @ x == d`. For "
+            "coefficients that sum to one, pass `(np.ones(n), 1)`."
+        )
+    C, d = as_dense("C", equality[0]), as_array("d", equality[1])
+    if C.ndim not in (1, 2) or C.shape[-1] != n or C.size == 0:
+        raise ValueError(
+            f"`C` of `equality` must have one column for each column of `A` and at least "
+            f"one row, shape (p, {n}) or ({n},), but its shape is {C.shape}."
+        )
+    C = C.reshape(-1, n)
+    if d.shape not in ((), (len(C),)):
+        raise ValueError(
+            "`d` of `equality` must be a scalar or have one entry for each row of `C`, "
+            f"shape ({len(C)},), but its shape is {d.shape}. Use `jax.vmap` for several."
+        )
+    broadcast = jnp.broadcast_to if isinstance(d, jax.Array) else np.broadcast_to
+    return cast(C, dtype), cast(broadcast(d, (len(C),)), dtype)
+
+
 def as_flag(name: str, value: Any) -> bool:
     """A static option."""
     if eqx.is_array(value) and (

@@ -28,6 +28,7 @@ def lasso(
     positive: bool = False,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    equality: tuple[Any, ArrayLike] | None = None,
     intercept: bool = False,
     sample_weight: ArrayLike | None = None,
     init: ArrayLike | Solution | None = None,
@@ -40,9 +41,11 @@ def lasso(
     r"""Solve the weighted lasso, or elastic net, exactly.
 
     $$\min_{x, b}\; \tfrac12 \sum_i s_i (a_i^\top x + b - y_i)^2 + \sum_j \lambda_j |x_j|
-    + \tfrac12 l_2 \|x\|^2, \qquad \text{lower} \le x \le \text{upper}$$
+    + \tfrac12 l_2 \|x\|^2, \qquad \text{lower} \le x \le \text{upper},
+    \quad Cx = d$$
 
-    The solution is differentiable in `A`, `y`, `lam`, `l2`, `sample_weight` and the bounds.
+    The solution is differentiable in `A`, `y`, `lam`, `l2`, `sample_weight`, the bounds,
+    `C` and `d`.
 
     Args:
         A: An m×n matrix, sparse matrix or Lineax operator.
@@ -53,6 +56,9 @@ def lasso(
         positive: Whether to require `x ≥ 0`.
         lower: A lower bound on `x`: a scalar, or one for each column, which may be -inf.
         upper: An upper bound, likewise. The bounds may be equal, and may exclude zero.
+        equality: A pair `(C, d)` that requires `C @ x == d`. `C` is p×n, or a vector for
+            one constraint, and `d` is a scalar or has p entries. Rows may be dependent.
+            The result is then an [`EqualitySolution`][jaxhomotopy.EqualitySolution].
         intercept: Whether to fit `b`, which is otherwise 0. No penalty or bound applies
             to it. A row of zeros then counts as a sample, so pad with `sample_weight`.
         sample_weight: The weight `s` of each row, at least 0. By default all are 1.
@@ -65,7 +71,7 @@ def lasso(
             faster and certifies less. A Lineax operator works in its own dtype.
         capacity: The most nonzeros held at once, not counting those at a bound. By
             default `min(m, n)`, up to 4096; or `n`, up to at least 2048, when `l2` is
-            given.
+            given. Each row of `C` counts towards `m`.
         max_steps: The most steps. By default `20 * capacity + 100`, or `20 * n + 100`
             with bounds.
         throw: Whether a failure raises. If not, it is reported in `status`, and that
@@ -89,6 +95,7 @@ def lasso(
         positive=positive,
         lower=lower,
         upper=upper,
+        equality=equality,
         intercept=intercept,
         sample_weight=sample_weight,
         work_dtype=work_dtype,

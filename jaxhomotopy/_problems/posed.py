@@ -17,7 +17,7 @@ from .._engine.problem import Problem
 from .._engine.quadratic import Quadratic
 from .._engine.sizes import Limits, limits
 from .._jax.precision import Precision
-from .inputs import as_flag, as_sample_weight, as_scalar, as_weights
+from .inputs import as_equality, as_flag, as_sample_weight, as_scalar, as_weights
 
 T = TypeVar("T")
 
@@ -36,6 +36,7 @@ class Posed(eqx.Module):
     limits: Limits
     positive: bool = eqx.field(static=True)
     intercept: bool = eqx.field(static=True)
+    equality: tuple[Float[Array, "p n"], Float[Array, " p"]] | None = None
 
     def problem(self) -> Problem:
         """The engine's problem, in the work dtype. Only for use in `precision.run`."""
@@ -45,7 +46,8 @@ class Posed(eqx.Module):
         )
         n = self.design.shape[1]
         penalty = Penalty.of(n, wide.lam, self.positive, wide.lower, wide.upper)
-        return Problem.of(quadratic, penalty, self.precision.data)
+        problem = Problem.of(quadratic, penalty, self.precision.data)
+        return problem if wide.equality is None else problem.subject_to(*wide.equality)
 
     def run(self, function: Callable[..., T], *args: Any) -> T:
         """`function(problem, limits, *args)` in the work dtype, rounded to the caller's."""
@@ -65,6 +67,7 @@ def pose(
     positive: bool = False,
     lower: Any = None,
     upper: Any = None,
+    equality: Any = None,
     intercept: bool = False,
     sample_weight: Any = None,
     work_dtype: Any = None,
@@ -85,6 +88,9 @@ def pose(
         sample_weight = as_sample_weight(sample_weight, m, dtype)
         if sample_weight.size == 0:  # `as_design` has given the empty matrix a row
             sample_weight = jnp.zeros(1, dtype)
+    if equality is not None:
+        equality = as_equality(equality, n, dtype)
+        m += equality[1].size
     ridge, bounded = l2 is not None, lower is not None or upper is not None
     return Posed(
         design,
@@ -100,4 +106,5 @@ def pose(
         ),
         as_flag("positive", positive),
         as_flag("intercept", intercept),
+        equality,
     )

@@ -1,5 +1,6 @@
 """What a solver returns."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from .._engine.derivative import attach
+from .._engine.derivative import attach, attach_constrained
 from .._engine.driver import Result
 from .._engine.problem import Problem
 from .._jax.arrays import divide
@@ -67,6 +68,18 @@ class Solution(eqx.Module):
         return summary(self, ("dual",), **facts)
 
 
+class EqualitySolution(Solution):
+    """A [`Solution`][jaxhomotopy.Solution] under the constraints `Cx = d`.
+
+    Attributes:
+        multiplier: The Lagrange multiplier `ν` of each constraint, with
+            `Aᵀ(y - Ax) - l2·x - Cᵀν = lam·dual`. The optimal objective falls at the rate
+            `ν` as `d` rises. It is zero at a row that the others imply.
+    """
+
+    multiplier: Float[Array, " p"]
+
+
 def as_start(init: Any, n: int, dtype: DTypeLike) -> tuple[Array | None, Array | None]:
     """The checked `x` and `dual` of a warm start; `None` for what it does not hold."""
     if isinstance(init, Solution):
@@ -80,7 +93,13 @@ def lasso_solution(
 ) -> Solution:
     """The engine's result as a differentiable `Solution`."""
     solved = result.status == Status.success
-    x, correlation = attach(problem, result.x, result.correlation, solved, sizes)
+    if problem.equality is None:
+        x, correlation = attach(problem, result.x, result.correlation, solved, sizes)
+        kind = Solution
+    else:
+        x, correlation, force = attach_constrained(problem, result, solved, sizes)
+        multiplier = jnp.where(solved, -problem.equality.gains * force, 0)
+        kind = partial(EqualitySolution, multiplier=multiplier)
     usable = solved & jnp.isfinite(problem.weights)
     dual = divide(
         jnp.where(usable, correlation, 0), jnp.where(usable, problem.weights, 0)
@@ -90,6 +109,4 @@ def lasso_solution(
     if intercept is not None:
         reached = jnp.where(result.kkt < jnp.inf, lax.stop_gradient(intercept), 0)
         intercept = jnp.where(solved, intercept, reached)
-    return Solution(
-        x, dual, result.steps, result.kkt, result.status, _intercept=intercept
-    )
+    return kind(x, dual, result.steps, result.kkt, result.status, _intercept=intercept)

@@ -145,6 +145,10 @@ class Design(eqx.Module):
         """The design less `means` in every row, if it can be stored that way."""
         return None
 
+    def above(self, rows: Float[Array, "p n"]) -> "Design | None":
+        """The design with `rows` of weight 1 beneath it, if it can be stored that way."""
+        return None
+
     @property
     def matrix(self) -> Float[Array, "m n"] | None:
         """`A`, if it is held in memory, so that its columns are cheap to read."""

@@ -53,6 +53,9 @@ class Dense(Design):
     def less(self, means: Array) -> Design:
         return Dense(self.A - means[None, :])
 
+    def above(self, rows: Array) -> Design:
+        return Dense(jnp.concatenate([self.A, rows]))
+
     @property
     def matrix(self) -> Array:
         return self.A

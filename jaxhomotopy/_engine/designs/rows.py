@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from ..._jax.arrays import dot, entry, norm
 from .base import Design, Storage
 from .dense import Dense
+from .stacked import stacked
 
 
 class Weighted(Design):
@@ -49,6 +50,10 @@ class Weighted(Design):
 
     def norm(self, residual: Array) -> Array:
         return norm(jnp.sqrt(self.weights) * residual)
+
+    def above(self, rows: Array) -> Design:
+        weights = jnp.pad(self.weights, (0, len(rows)), constant_values=1)
+        return Weighted(stacked(self.design, rows), weights)
 
     def gram_matrix(self) -> Array | None:
         A = self.design.matrix

@@ -17,6 +17,7 @@ from ..._jax.arrays import divide, dot, entry, gather, positions, reduce
 from ..._jax.control import repeat, while_loop
 from ..certificate import Evidence
 from ..problem import Problem
+from ..saddle import Saddle
 
 # Each sweep of iterative refinement gains two digits or more, even on columns at the
 # limit of `tol.resolution`. On most, the first sweep is enough.
@@ -205,11 +206,16 @@ class ActiveSet(eqx.Module):
         ridge = problem.quadratic.ridge(self.index)
         slopes = gather(problem.penalty.slopes(signs), self.index)
         per_column = divide(1, gather(problem.norms, self.index))
+        saddle = None
+        if problem.equality is not None:
+            degenerate = jnp.any((signs != 0) & (problem.penalty.pattern(x) == 0))
+            saddle = Saddle.of(problem, self.index, self.factor, lenient=degenerate)
 
         def checked(x: Array, residual: Array, limit: Array) -> tuple[Array, Array]:
             """`residual` and its drift, or a recomputed one if that is beyond `limit`."""
             fresh = problem.pinned_residual(x, signs)
             fresh -= self.combine(problem, gather(x, self.index))
+            fresh = problem.holding(fresh, problem.multiplier(residual))
             if not design.has_rows:
                 return fresh, 0 * limit
             drift = design.norm(fresh - residual)
@@ -223,13 +229,17 @@ class ActiveSet(eqx.Module):
             step = self.solve(imbalance)
             (error,) = reduce(maxima=[jnp.abs(imbalance) * per_column])
             left = jnp.where(error > problem.noise(residual, terms), left - 1, 0)
+            if saddle is not None:
+                present = jnp.where(signs == 0, x, self.spread(values))
+                step, residual = saddle.constrained(present, step, residual)
             return values + step, residual - self.combine(problem, step), left
 
         residual, _ = checked(x, residual, tol.drift * terms / 4)
         start = gather(x, self.index), residual, jnp.where(due, jnp.int32(SWEEPS), 0)
         values, residual, _ = while_loop(lambda carry: carry[2] > 0, sweep, start)
         x = jnp.where(signs == 0, x, self.spread(values))
-        x = jnp.where(due, problem.penalty.snapped(x, signs, problem.negligible), x)
+        near = problem.negligible if saddle is None else saddle.resolution(problem, x)
+        x = jnp.where(due, problem.penalty.snapped(x, signs, near), x)
         residual, drift = checked(x, residual, tol.drift * terms)
         return (
             x,

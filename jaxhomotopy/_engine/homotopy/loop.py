@@ -2,13 +2,14 @@
 
 It is Algorithm 1 of Asif and Romberg, "Sparse recovery of streaming signals using
 ℓ1-homotopy": find the direction, find the next event, move, and update the active set.
-It departs from the textbook in four ways.
+It departs from the textbook in five ways.
 
 1. A step aims at the point that its active set would reach at θ = 0, and not along a
    derivative. That also corrects the round-off of earlier steps.
 2. Violations at the level of round-off cause no event, and ties are broken by speed.
 3. A column that depends on the active ones replaces one of them; see `pivot`.
 4. A coefficient is pinned at any breakpoint of the penalty, and not only at zero.
+5. Under constraints `Cx = d` a step may move their multiplier alone; see `multiplier`.
 """
 
 from typing import NamedTuple, Protocol, Self, TypeVar
@@ -20,9 +21,11 @@ from ..._jax.arrays import divide, entry, gather, positions, reduce
 from ..._jax.control import while_loop
 from ..problem import Problem
 from ..quadratic import Point
+from ..saddle import Saddle
 from .active_set import SWEEPS
+from .multiplier import dual_step, settled, unforced
 from .pivot import pivot
-from .state import ARRIVED, MAX_ENTRIES, Event, Homotopy, State
+from .state import ARRIVED, INFEASIBLE, MAX_ENTRIES, Event, Homotopy, State
 
 
 class Observer(Protocol):
@@ -55,12 +58,23 @@ def follow(
 
     def step(carry: tuple[State, Watching]) -> tuple[State, Watching]:
         state, observer = carry
-        end, noise = _destination(problem, state, factor_eps)
-        event = _ratio_test(problem, homotopy, state, end, noise)
+        saddle = Saddle.of(
+            problem, state.active.index, state.active.factor, lenient=True
+        )
+        end, noise = _destination(problem, state, saddle, factor_eps)
+        event, infeasible = _ratio_test(problem, homotopy, state, end, noise), None
+        if saddle is not None:
+            state, event, infeasible = dual_step(
+                problem, homotopy, state, saddle, event
+            )
         if observer is not None:
             observer, event = observer.observe(state, end, event)
-        state = move(problem, state, end, event)
-        return pivot(problem, homotopy, state, end, event), observer
+        state = pivot(problem, homotopy, move(problem, state, end, event), end, event)
+        if infeasible is not None:
+            state = state._replace(
+                outcome=jnp.where(infeasible, INFEASIBLE, state.outcome)
+            )
+        return state, observer
 
     return while_loop(unfinished, step, (state, observer))
 
@@ -72,7 +86,7 @@ class _Refinement(NamedTuple):
 
 
 def _destination(
-    problem: Problem, state: State, factor_eps: Array | float
+    problem: Problem, state: State, saddle: Saddle | None, factor_eps: Array | float
 ) -> tuple[Point, Float[Array, ""]]:
     """Where the active set leads at θ = 0, and the noise in the correlations there.
 
@@ -90,9 +104,12 @@ def _destination(
     def sweep(last: _Refinement) -> _Refinement:
         point = last.point
         direction = active.solve(gather(point.correlation, index) - slopes)
+        residual = point.residual
+        if saddle is not None:
+            direction, residual = saddle.constrained(point.x, direction, residual)
         # Updating the residual, and not recomputing it, keeps its round-off in
         # proportion. That resolves the last knots before basis pursuit.
-        residual = point.residual - active.combine(problem, direction)
+        residual -= active.combine(problem, direction)
         end = problem.at(point.x + active.spread(direction), residual)
         excess = problem.penalty.release(point.x, end.correlation).excess
         # What the solve left over on the free columns shows how exact it was. A copy
@@ -117,9 +134,11 @@ def _destination(
             end, noise, jnp.where(inexact | undecided, last.sweeps_left - 1, 0)
         )
 
-    start = _Refinement(state.point, jnp.zeros_like(state.theta), jnp.int32(SWEEPS))
+    start = _Refinement(
+        unforced(problem, state), jnp.zeros_like(state.theta), jnp.int32(SWEEPS)
+    )
     end, noise, _ = while_loop(lambda last: last.sweeps_left > 0, sweep, start)
-    return end, noise
+    return end if saddle is None else settled(problem, state, saddle, end), noise
 
 
 def _ratio_test(
@@ -130,15 +149,12 @@ def _ratio_test(
     Each column has one constraint to watch, which is affine along the step. If it has
     some slack now and some excess at the end, it is met at δ / (1 - δ) = slack / excess.
     """
-    (x, _, correlation), penalty, n = state.point, problem.penalty, problem.n
+    x, penalty, n = state.point.x, problem.penalty, problem.n
     pinned = state.signs == 0
 
     # δ⁺ of (29a): a pinned column's correlation reaches the slope of a segment.
     release = penalty.release(x, end.correlation)
-    slope = (penalty.weights + state.theta * homotopy.extra_weights) * release.sign
-    room = release.direction * (
-        slope - correlation - state.theta * homotopy.linear_term
-    )
+    room = homotopy.room(problem, state, release)
     # δ⁻ of (29b): a free coefficient reaches an end of its segment.
     stop = jnp.clip(end.x, *penalty.segment(state.signs, homotopy.kinked(problem)))
     slack = jnp.where(pinned, room, jnp.sign(end.x - stop) * (stop - x))

@@ -17,12 +17,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import divide, finite, reduce
+from ..penalty import Release
 from ..problem import Problem
 from ..quadratic import Point
 from .active_set import ActiveSet
 
 # How a step ended. The loop runs on after the first two.
-PIVOTED, SWAPPED, ARRIVED, FULL = range(4)
+PIVOTED, SWAPPED, ARRIVED, FULL, INFEASIBLE = range(5)
 
 # Ties are legal, so a column may enter and leave again without progress. After this
 # many entries it is barred until some column leaves at the end of a real step.
@@ -68,7 +69,9 @@ class Homotopy(NamedTuple):
         extra = jnp.where(jnp.isinf(penalty.weights), 0, extra)
         # From the origin the path starts far above its first knot. The linear term of
         # the unpenalised columns has then faded to round-off before another one enters.
-        extra = jnp.where(moved > 0, extra, extra / problem.tol.eps)
+        # Constraints would need a multiplier as large, so they start from the knot.
+        if problem.equality is None:
+            extra = jnp.where(moved > 0, extra, extra / problem.tol.eps)
         return cls.holding(problem, point, extra)
 
     @classmethod
@@ -86,6 +89,13 @@ class Homotopy(NamedTuple):
             excess += jnp.where((x != 0) & (excess > 0), largest * problem.norms, 0)
         free = raised.slopes(signs) - correlation
         return cls(jnp.where(signs == 0, -release.direction * excess, free), extra)
+
+    def room(self, problem: Problem, state: "State", release: Release) -> Array:
+        """How far each pinned column's correlation is from the slope that releases it."""
+        slope = (problem.weights + state.theta * self.extra_weights) * release.sign
+        return release.direction * (
+            slope - state.point.correlation - state.theta * self.linear_term
+        )
 
     def kinked(self, problem: Problem) -> Bool[Array, " n"]:
         """The columns whose penalty bends at zero. Unpenalised ones may cross it."""
