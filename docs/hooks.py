@@ -47,7 +47,7 @@ def on_page_markdown(markdown, page, **_):
 
 
 def public_names():
-    for module in (jh.bases, jh.criteria, jh.nn, jh.streaming):
+    for module in (jh.bases, jh.criteria, jh.nn, jh.operators, jh.streaming):
         yield from (f"{module.__name__}.{name}" for name in module.__all__)
     for extra in ("jaxhomotopy.plot", "jaxhomotopy.sklearn"):
         yield from (

@@ -1,6 +1,6 @@
 """Exact, differentiable ℓ1 solvers for JAX."""
 
-from . import bases, criteria, native, nn, streaming
+from . import bases, criteria, native, nn, operators, streaming
 from ._applications.learning.tuning import TuneResult, tune
 from ._checkpoint.files import load, save
 from ._problems.generalized_solution import GeneralizedSolution
@@ -62,6 +62,7 @@ __all__ = [
     "load",
     "native",
     "nn",
+    "operators",
     "reweighted_lasso",
     "robust_decode",
     "save",

@@ -151,7 +151,7 @@ def test_a_fresh_process_with_default_settings_and_no_extras():
         import importlib, os, sys
         import equinox, jax, numpy as np, optax
 
-        for extra in ("matplotlib", "sklearn", "pywt", "lineax", "pandas"):
+        for extra in ("matplotlib", "sklearn", "pywt", "pandas"):
             sys.modules[extra] = None
         before = dict(jax.config.values), dict(os.environ), np.geterr()
         import jaxhomotopy as jh

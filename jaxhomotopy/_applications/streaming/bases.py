@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..._extras import requires
 from ..._jax.arrays import dot
 from ..._jax.static import whole_number
 from ..._problems.inputs import as_array, cast, working_dtype
+from ..operators.filters import level_count, level_matrix, orthogonal_filters
 
 
 class Basis(eqx.Module):
@@ -151,26 +151,9 @@ def wavelet(N: int, name: Any = "db4", levels: int | None = None) -> Basis:
         name: An orthogonal wavelet of PyWavelets, or its name.
         levels: The number of scales. By default 5, or as many as `N` allows.
     """
-    with requires("wavelets", "`wavelet`"):
-        import pywt
-
-    N = whole_number("N", N)
-    most = (N & -N).bit_length() - 1
-    levels = max(min(5, most), 1) if levels is None else levels
-    if whole_number("levels", levels, least=0) > most:
-        raise ValueError(
-            f"`N` must be a multiple of 2**levels = {2**levels}, but it is {N}. Lower "
-            f"`levels` to {most}, or change the block size."
-        )
-    smooth, details = np.eye(N), []
-    for _ in range(levels):
-        smooth, detail = pywt.dwt(smooth, name, mode="periodization")
-        details.insert(0, detail)
-    atoms = np.hstack([smooth, *details])
-    # The tables of some orthogonal filters have only ten digits.
-    if not np.allclose(atoms.T @ atoms, np.eye(N), rtol=0, atol=1e-8):
-        raise ValueError(
-            f"The wavelet {name!r} is not orthogonal. Choose a 'haar', 'db', 'sym' or "
-            "'coif' wavelet, or pass your own atoms to `Basis`."
-        )
+    filters, N = orthogonal_filters(name), whole_number("N", N)
+    atoms = np.eye(N)
+    for level in range(level_count(levels, "N", N)):
+        n = N >> level
+        atoms[:, :n] = atoms[:, :n] @ level_matrix(filters, n).T
     return Basis(atoms)
