@@ -20,7 +20,7 @@ def solve(tol):
     options = {"intercept": False, "early_exit": False, "progress_bar": False}
     path = np.array([lam / len(y)])
     fit = adelie.grpnet(
-        A, adelie.glm.gaussian(y), lmda_path=path, tol=tol, max_iters=10**6, **options
+        A, adelie.glm.gaussian(y), lmda_path=path, tol=tol, max_iters=10**4, **options
     )
     return fit.betas[-1].toarray()[0] if fit.betas.shape[0] else np.zeros(A.shape[1])
 
@@ -28,5 +28,5 @@ def solve(tol):
 for tol in (1e-14, 1e-16, 1e-18, 1e-20):
     if violation(A, y, lam, x := solve(tol)) < ACCURATE:
         break
-times = timeit.repeat(lambda: solve(tol), number=1, repeat=5)
+times = timeit.repeat(lambda: solve(tol), number=1, repeat=3)
 np.savez(sys.argv[1], x=x, seconds=statistics.median(times))

@@ -173,21 +173,29 @@ WORKLOADS = {
 }
 
 
+def time_peers(workload, budget):
+    """Each peer's time and error, at the first of its settings that is accurate."""
+    timed, dropped = {}, set()
+    for peer, call in workload.peers:
+        if peer in timed or peer in dropped:
+            continue
+        timing = measure(call, 0, least=1)
+        error = (workload.peer_error or workload.error)(timing.result)
+        if error < workload.admitted:
+            seconds = getattr(call, "seconds", 0) or measure(call, budget).seconds
+            timed[peer] = seconds, error
+        elif timed and timing.seconds > min(timed.values())[0]:
+            dropped.add(peer)  # a tighter tolerance would be slower still
+    return timed
+
+
 def compare(name, workload, budget):
     """Print one row of the table, and return our time over the fastest peer's."""
     jax.clear_caches()
     ours, narrow = (measure(workload.ours(d), budget) for d in (np.float64, np.float32))
     with jh.native.enabled(False):
         portable = measure(workload.ours(np.float64), budget)
-    timed = {}
-    for peer, call in workload.peers:
-        if peer not in timed:
-            error = (workload.peer_error or workload.error)(call())
-            if error < workload.admitted:
-                timed[peer] = (
-                    getattr(call, "seconds", 0) or measure(call, budget).seconds,
-                    error,
-                )
+    timed = time_peers(workload, budget)
     best = min(timed.values(), default=(np.nan,))[0]
     others = ", ".join(
         f"{p} {1e3 * t:.3g} ({e:.0e})"

@@ -28,16 +28,16 @@ def single(A, y, lam):
     A, alpha = np.asfortranarray(A), lam / len(A)
     column, tall = np.asfortranarray(y[:, None]), A.shape[0] > A.shape[1]
     options = {"alpha": alpha, "fit_intercept": False}
-    for tol in TOLERANCES:
-        plain = Lasso(**options, tol=tol, max_iter=10**5, precompute=tall, copy_X=False)
-        yield "Lasso", lambda e=plain: e.fit(A, y, check_input=False).coef_
-        for package in (celer, skglm):
-            estimator = package.Lasso(**options, tol=tol, max_iter=200)
-            yield package.__name__, lambda e=estimator: e.fit(A, y).coef_
+    yield "SPAMS", lambda: _spams(A, column, lam)[0]
     lars = {"method": "lasso", "return_path": False, "max_iter": 10**4}
     gram = "auto" if tall else None
     yield "lars_path", lambda: lars_path(A, y, alpha_min=alpha, Gram=gram, **lars)[2]
-    yield "SPAMS", lambda: _spams(A, column, lam)[0]
+    for tol in TOLERANCES:
+        plain = Lasso(**options, tol=tol, max_iter=10**4, precompute=tall, copy_X=False)
+        yield "Lasso", lambda e=plain: e.fit(A, y, check_input=False).coef_
+        for package in (celer, skglm):
+            estimator = package.Lasso(**options, tol=tol, max_iter=50)
+            yield package.__name__, lambda e=estimator: e.fit(A, y).coef_
 
 
 def with_adelie(A, y, lam):

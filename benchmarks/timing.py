@@ -16,8 +16,8 @@ class Timing(NamedTuple):
     compile_seconds: float
 
 
-def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
-    """Call `function` once, then repeatedly for `budget` seconds and at least thrice."""
+def measure(function: Callable[[], Any], budget: float = 1.0, least: int = 3) -> Timing:
+    """Call `function` once, then for `budget` seconds and at `least` so many times."""
 
     def call() -> tuple[Any, float]:
         start = time.perf_counter()
@@ -26,7 +26,7 @@ def measure(function: Callable[[], Any], budget: float = 1.0) -> Timing:
 
     result, first = call()
     times = []
-    while len(times) < 3 or sum(times) < budget:
+    while len(times) < least or sum(times) < budget:
         times.append(call()[1])
     seconds = statistics.median(times)
     return Timing(result, seconds, max(first - seconds, 0))
