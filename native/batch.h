@@ -15,14 +15,27 @@ namespace jaxhomotopy {
 
 namespace ffi = xla::ffi;
 
+// The length of an axis, or zero if there is none.
+template <typename Buffer>
+Index extent(const Buffer& buffer, size_t axis) {
+  return axis < buffer.dimensions().size() ? buffer.dimensions()[axis] : 0;
+}
+
 // An array whose first axis has one entry for each lane, or one for all.
 template <typename T>
 struct Operand {
+  Operand(T* data, Index lanes, Index size) : data(data), lanes(lanes), size(size) {}
+
   template <typename Buffer>
   Operand(const Buffer& buffer)
-      : data(buffer.typed_data()),
-        lanes(buffer.dimensions()[0]),
+      : data(static_cast<T*>(buffer.untyped_data())),
+        lanes(extent(buffer, 0)),
         size(lanes ? buffer.element_count() / lanes : 0) {}
+
+  template <typename U>
+  Operand<U> as() const {
+    return {static_cast<U*>(data), lanes, size};
+  }
 
   T* operator[](Index lane) const { return data + (lanes > 1 ? lane * size : 0); }
   bool fits(Index all, Index length) const {
@@ -46,27 +59,35 @@ struct Sparsity {
 struct Designs {
   enum Layout : Index { kGram, kRows, kColumns, kSparse };
 
-  Designs(const ffi::BufferR3<ffi::F64>& buffer, Index layout)
+  Designs(const ffi::AnyBuffer& buffer, Index layout)
       : entries(buffer),
+        type(buffer.element_type()),
         layout(Layout{layout}),
-        m(buffer.dimensions()[layout == kColumns ? 2 : 1]),
-        n(buffer.dimensions()[layout == kColumns ? 1 : 2]) {}
+        m(extent(buffer, layout == kColumns ? 2 : 1)),
+        n(extent(buffer, layout == kColumns ? 1 : 2)) {}
 
-  Designs(Input entries, const Sparsity& sparsity)
-      : entries(entries),
+  Designs(const ffi::AnyBuffer& buffer, const Sparsity& sparsity)
+      : entries(buffer),
+        type(buffer.element_type()),
         layout(kSparse),
         m(sparsity.u.size),
         n(sparsity.means.size),
         sparsity(sparsity) {}
 
   Matrix operator[](Index lane) const {
-    if (!sparsity) return {entries[lane], m, n, layout == kColumns};
+    if (type == ffi::F32) {
+      return {nullptr, m, n, false, entries.as<const float>()[lane]};
+    }
+    const double* values = entries.as<const double>()[lane];
+    if (!sparsity) return {values, m, n, layout == kColumns};
     const auto& [rows, starts, u, means] = *sparsity;
-    return {entries[lane], m, n, false, rows[lane], starts[lane], u[lane], means[lane]};
+    return {values,       m,       n,          false, nullptr, rows[lane],
+            starts[lane], u[lane], means[lane]};
   }
 
   bool fits(Index lanes) const {
     if (m <= 0 || n <= 0) return false;
+    if (type != ffi::F64 && (type != ffi::F32 || layout != kRows)) return false;
     if (!sparsity) return entries.fits(lanes, m * n) && (layout != kGram || m == n);
     const auto& [rows, starts, u, means] = *sparsity;
     const Index count = entries.lanes;
@@ -76,7 +97,8 @@ struct Designs {
     return fits;
   }
 
-  Input entries;
+  Operand<const void> entries;
+  ffi::DataType type;
   Layout layout;
   Index m, n;
   std::optional<Sparsity> sparsity;

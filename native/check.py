@@ -54,6 +54,7 @@ def spoiled(rng, operands):
     victim = rng.choice([i for i, v in enumerate(operands) if v.dtype.kind == "f"])
     hit = rng.random(operands[victim].shape) < rng.choice([0.02, 0.3, 1])
     bad = np.where(hit, rng.choice(BAD, hit.shape), operands[victim])
+    bad = bad.astype(operands[victim].dtype)
     return [bad if i == victim else v for i, v in enumerate(operands)]
 
 
@@ -61,6 +62,9 @@ def stored(rng, A, layout):
     """The matrices that a handler will see, and their five operands."""
     if layout != Layout.SPARSE:
         empty = [np.zeros((1, 0), dtype) for dtype in ("i4", "i4", "f8", "f8")]
+        if layout == Layout.ROWS and rng.integers(2):
+            narrow = A.astype(np.float32)
+            return narrow.astype(float), [narrow, *empty]
         return A, [[A.mT @ A, A, A.mT][layout], *empty]
     count, m, n = A.shape
     A = A * (rng.random(A.shape) < rng.choice([0, 0.1, 0.5, 0.5, 1]))
@@ -134,7 +138,7 @@ def stress(library):
     rng, solved = np.random.default_rng(0), []
     for (m, n), layout, shared in itertools.product(SHAPES, Layout, (True, False)):
         capacity = int(rng.choice([n, n // 2 + 1] if shared else [1, min(m, n), n]))
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             for chained in (False, True)[: 1 + (shared and layout != Layout.GRAM)]:
                 options = layout, shared, capacity, chained
                 solved += [trial(rng, m, n, *options) for _ in range(3)]

@@ -114,13 +114,16 @@ class GramBlock {
       return;
     }
     std::unique_ptr<double[]> copy(new double[count * m]);
-    for (Index first = 0; first < m; first += 8) {  // a cache line of each copy
-      const Index last = std::min(first + 8, m);
-      for (Index c = 0; c < count; ++c) {
-        const double* column = A_.entries + columns[c];
-        for (Index i = first; i < last; ++i) copy[c * m + i] = column[i * A_.n];
+    const auto copy_from = [&](const auto* entries) {
+      for (Index first = 0; first < m; first += 8) {  // a cache line of each copy
+        const Index last = std::min(first + 8, m);
+        for (Index c = 0; c < count; ++c) {
+          const auto* column = entries + columns[c];
+          for (Index i = first; i < last; ++i) copy[c * m + i] = column[i * A_.n];
+        }
       }
-    }
+    };
+    A_.narrow ? copy_from(A_.narrow) : copy_from(A_.entries);
     for (Index c = 0; c < count; ++c) atoms_.push_back(&copy[c * m]);
     copies_.push_back(std::move(copy));
   }

@@ -8,7 +8,7 @@
 namespace jaxhomotopy {
 namespace {
 
-using Matrices = ffi::BufferR3<ffi::F64>;
+using Matrices = ffi::AnyBuffer;
 using Vectors = ffi::BufferR2<ffi::F64>;
 using Scalars = ffi::BufferR1<ffi::F64>;
 using Indices = ffi::BufferR2<ffi::S32>;

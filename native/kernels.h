@@ -43,21 +43,40 @@ void keep_only(std::vector<T>& v, const std::vector<Index>& kept) {
   v.resize(kept.size());
 }
 
-// out += factor · Σᵢ weights[i] · rows[i], for `count` rows of length `n`.
-CLONED static void add_rows(double* __restrict out, Index n, const double* const* rows,
-                            const double* weights, Index count, double factor) {
+// out += factor · Σᵢ weights[i] · row(i), for `count` rows of length `n`.
+template <typename Row>
+[[gnu::always_inline]] inline void add_each(double* __restrict out, Index n, Row row,
+                                            const double* weights, Index count,
+                                            double factor) {
   Index i = 0;
   for (; i + 4 <= count; i += 4) {
-    const double *a = rows[i], *b = rows[i + 1], *c = rows[i + 2], *d = rows[i + 3];
+    const auto *a = row(i), *b = row(i + 1), *c = row(i + 2), *d = row(i + 3);
     const Four w = four(weights + i) * factor;
     for (Index j = 0; j < n; ++j) {
       out[j] += w[0] * a[j] + w[1] * b[j] + w[2] * c[j] + w[3] * d[j];
     }
   }
   for (; i < count; ++i) {
-    const double *a = rows[i], w = weights[i] * factor;
+    const auto* a = row(i);
+    const double w = weights[i] * factor;
     for (Index j = 0; j < n; ++j) out[j] += w * a[j];
   }
+}
+
+CLONED static void add_rows(double* __restrict out, Index n, const double* const* rows,
+                            const double* weights, Index count, double factor) {
+  add_each(out, n, [=](Index i) { return rows[i]; }, weights, count, factor);
+}
+
+// out += Aᵀr, for an m×n matrix that is stored row by row.
+CLONED static void add_matrix_rows(double* __restrict out, Index n, const double* A,
+                                   const double* r, Index m) {
+  add_each(out, n, [=](Index i) { return A + i * n; }, r, m, 1);
+}
+
+CLONED static void add_matrix_rows(double* __restrict out, Index n, const float* A,
+                                   const double* r, Index m) {
+  add_each(out, n, [=](Index i) { return A + i * n; }, r, m, 1);
 }
 
 constexpr Index kPanel = 8;

@@ -29,9 +29,9 @@ struct LassoBatch {
     for (const Input& input : {weights, lower, upper, ridge, units}) {
       fits = fits && input.fits(x.lanes, designs.n);
     }
-    for (const Input& input : {designs.entries, target, lower, upper, units}) {
-      fits =
-          fits && (!chained || (input.lanes == 1 && designs.layout != Designs::kGram));
+    for (Index lanes :
+         {designs.entries.lanes, target.lanes, lower.lanes, upper.lanes, units.lanes}) {
+      fits = fits && (!chained || (lanes == 1 && designs.layout != Designs::kGram));
     }
     return fits;
   }
@@ -144,21 +144,21 @@ class LassoWorker {
       correlations_.resize(A.n);
       return A.correlate(set(searching_[0]).residual(), correlations_.data());
     }
-    vectors_.resize(A.transposed ? A.n : A.m);
-    for (size_t i = 0; i < vectors_.size(); ++i) {
-      vectors_[i] = A.entries + i * (A.transposed ? A.m : A.n);
-    }
     const Index count = searching_.size();
     const double* residuals[kPanel];
     for (Index i = 0; i < count; ++i) residuals[i] = set(searching_[i]).residual();
     correlations_.assign(count * A.n, 0.0);
     if (A.transposed) {
-      inner_products(residuals, count, vectors_.data(), A.n, A.m, correlations_.data(),
+      columns_.resize(A.n);
+      for (Index j = 0; j < A.n; ++j) columns_[j] = A.entries + j * A.m;
+      inner_products(residuals, count, columns_.data(), A.n, A.m, correlations_.data(),
                      A.n);
       return;
     }
     for (Index i = 0; i < count; ++i) {
-      add_rows(&correlations_[i * A.n], A.n, vectors_.data(), residuals[i], A.m, 1);
+      double* out = &correlations_[i * A.n];
+      A.narrow ? add_matrix_rows(out, A.n, A.narrow, residuals[i], A.m)
+               : add_matrix_rows(out, A.n, A.entries, residuals[i], A.m);
     }
   }
 
@@ -166,7 +166,7 @@ class LassoWorker {
   ActiveSet solver_;
   WorkingSet sets_[kPanel];
   std::vector<Index> searching_;
-  std::vector<const double*> vectors_;
+  std::vector<const double*> columns_;
   std::vector<double> correlations_;
 };
 

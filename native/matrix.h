@@ -7,7 +7,7 @@
 namespace jaxhomotopy {
 
 // An m×n matrix. A dense one is stored row by row or, if `transposed`, column by
-// column.
+// column. Rows may be `narrow`, which then stands in for `entries`.
 //
 // A sparse one is S - u·meansᵀ, where u has unit length and `means` is Sᵀu or
 // zero. Column j of S has the `entries` and `rows` from starts[j] to starts[j + 1].
@@ -15,6 +15,7 @@ struct Matrix {
   const double* entries;
   Index m, n;
   bool transposed;
+  const float* narrow = nullptr;
   const std::int32_t *rows = nullptr, *starts = nullptr;
   const double *u = nullptr, *means = nullptr;
 

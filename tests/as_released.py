@@ -47,7 +47,7 @@ def test_the_settings_are_the_defaults():
 def test_every_stage(predictor):
     A, y = single(*gaussian(rng, 1100, 1400))
     stages, sizes = limits(A.shape, np.float64).stages, []
-    for share in (0.3, 0.1, 0.06, 0.02):
+    for share in (0.6, 0.4, 0.3, 0.2, 0.1):
         lam = share * largest_lam(A, y)
         x = jh.lasso(A, y, lam, predictor=predictor).x
         assert_exact(A, y, lam, x)
@@ -98,6 +98,16 @@ def test_a_wide_matrix_dense_and_sparse():
     lam = 0.05 * largest_lam(A.toarray(), y)
     for design in (A, A.toarray()):
         assert_exact(A.toarray(), y, lam, jh.lasso(design, y, lam).x)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_large_float32_matrix_is_not_copied(native):
+    A, y = single(*gaussian(rng, 203, 9000))
+    lam = np.float32(0.1 * largest_lam(A, y))
+    with jh.native.enabled(native):
+        compiled = jax.jit(jh.lasso).lower(A, y, lam).compile()
+    assert_exact(A, y, lam, compiled(A, y, lam).x)
+    assert compiled.memory_analysis().temp_size_in_bytes < 2 * A.nbytes
 
 
 def test_a_whole_path():

@@ -126,14 +126,14 @@ def test_a_difference_of_one_rounding_counts_if_it_fits_better_than_chance(rng):
 
 def test_float32_work_does_not_take_noise_beside_an_offset_for_round_off():
     solved = 0
-    for _, A, y in raw_draws(years, np.float32, 3):
+    for _, A, y in raw_draws(years, np.float32, 24):
         solution = jh.l1_decode(A, y, work_dtype=np.float32, throw=False)
         assert not solution.recovered
         if solution.success:
             x, best = np.asarray(solution.x), exact_decode(A, y)
             assert deviation(A, y, x) <= (1 + 1e-4) * best + rounding(A, x).sum()
             solved += 1
-    assert solved >= 1
+    assert solved >= 2  # float32 work can certify about a quarter of these
 
 
 def test_float32_work_is_optimal_or_says_so():

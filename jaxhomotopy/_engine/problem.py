@@ -48,6 +48,11 @@ class Problem(eqx.Module):
         """The same design and penalty with other measurements."""
         return dataclasses.replace(self, quadratic=self.quadratic.with_target(y))
 
+    def constant(self) -> "Problem":
+        """The same problem, in the form that is fastest if it needs no derivative."""
+        quadratic = dataclasses.replace(self.quadratic, design=self.design.constant())
+        return dataclasses.replace(self, quadratic=quadratic)
+
     @property
     def design(self) -> Design:
         """The quadratic's design."""

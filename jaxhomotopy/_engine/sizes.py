@@ -34,6 +34,9 @@ LARGEST_SHARED_HESSIAN = 2**21
 # Once a program's buffers pass this size, the C library maps them anew for each call,
 # and the page faults cost more than the arithmetic. A batch is cut to stay within it.
 CHUNK_BYTES = 2**25
+# For the same reason, one solve makes a float64 copy of a float32 matrix only up to this
+# many entries. It widens a larger one in blocks that fit a core's own cache.
+LARGEST_WIDENED, WIDENED_BLOCK = CHUNK_BYTES // 32, 2**15
 
 # Weights below this share of the largest correlation leave shrinkage with a dense
 # iterate for thousands of steps. The path is then the faster way.

@@ -45,6 +45,7 @@ def solve(
         return drive(problem, limits, Start(guess), guessed=True)[0]
 
     def one(problem: Problem, x: Array | None, dual: Array | None) -> Result:
+        problem = problem.constant()
         if not predictor or x is not None:
             x = problem.penalty.origin if x is None else x
             return drive(problem, limits, Start(x, dual))[0]

@@ -40,9 +40,9 @@ class Posed(eqx.Module):
 
     def problem(self) -> Problem:
         """The engine's problem, in the work dtype. Only for use in `precision.run`."""
-        wide = self.precision.widen(self)
+        wide, design = self.precision.widen(self), self.design.widened(self.precision)
         quadratic = Quadratic.of(
-            wide.design, wide.y, wide.l2, wide.sample_weight, self.intercept
+            design, wide.y, wide.l2, wide.sample_weight, self.intercept
         )
         n = self.design.shape[1]
         penalty = Penalty.of(n, wide.lam, self.positive, wide.lower, wide.upper)

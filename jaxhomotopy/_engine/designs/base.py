@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._jax.arrays import dot, gather, norm, scatter, single
 from ..._jax.control import cond
+from ..._jax.precision import Precision
 from ..._status import Status
 
 
@@ -166,6 +167,14 @@ class Design(eqx.Module):
     def folded(self, target: Array) -> tuple["Design", Array]:
         """The same quadratic with any weights multiplied into the rows, if they are held."""
         return self, target
+
+    def widened(self, precision: Precision) -> "Design":
+        """The design in the work dtype. Only for use in `precision.run`."""
+        return precision.widen(self)
+
+    def constant(self) -> "Design":
+        """The same design, in the form that is fastest if it needs no derivative."""
+        return self
 
     def for_guess(self, scales: Array, target: Array) -> tuple["Design", Array]:
         """A design and target in float32 for this quadratic, with scaled columns."""

@@ -1,5 +1,6 @@
 """Designs that are held in memory, as `A` or as `AᵀA`."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -7,7 +8,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._jax.arrays import divide, dot, entry, gather, single
+from ..._jax.control import repeat, varying
+from ..._jax.precision import Precision
 from ..._status import Status, first_failure
+from ..sizes import LARGEST_WIDENED, WIDENED_BLOCK
 from ..tolerances import tolerances
 from .base import Design, Storage
 
@@ -65,6 +69,73 @@ class Dense(Design):
 
     def for_guess(self, scales: Array, target: Array) -> tuple[Design, Array]:
         return Dense(single(self.A * scales[None, :])), single(target)
+
+    def widened(self, precision: Precision) -> Design:
+        A = precision.widen(self.A)
+        if A.dtype == self.A.dtype or A.size <= LARGEST_WIDENED:
+            return Dense(A)
+        return Widened(A, lax.stop_gradient(self.A))
+
+
+class Widened(Dense):
+    """A large float32 matrix in float64. XLA drops the copy unless a derivative needs it."""
+
+    original: Float[Array, "m n"]
+
+    def column_norms(self, weights: Array | None = None) -> Array:
+        return self.constant().column_norms(weights)
+
+    def constant(self) -> Design:
+        return Narrow(self.original)
+
+
+class Narrow(Dense):
+    """A float32 matrix that computes in float64, by widening a few rows at a time."""
+
+    def apply(self, x: Array) -> Array:
+        def put(image: Array, rows: Array, first: Array) -> Array:
+            return lax.dynamic_update_slice(image, dot(rows, x), [first])
+
+        return self._over_rows(put, jnp.zeros_like(x, shape=self.shape[0]))
+
+    def correlate(self, residual: Array) -> Array:
+        return self._weighted_sum(residual, lambda rows: rows)
+
+    def column_norms(self, weights: Array | None = None) -> Array:
+        weights = jnp.ones(self.shape[0], jnp.float64) if weights is None else weights
+        return jnp.sqrt(self._weighted_sum(weights, jnp.square))
+
+    def atom(self, column: Array) -> Array:
+        return super().atom(column).astype(jnp.float64)
+
+    @property
+    def matrix(self) -> Array:
+        return self.A.astype(jnp.float64)
+
+    def gram_matrix(self) -> Array:
+        return Dense(self.matrix).gram_matrix()
+
+    def _weighted_sum(self, weights: Array, of: Callable[[Array], Array]) -> Array:
+        def add(total: Array, rows: Array, first: Array) -> Array:
+            return total + dot(
+                lax.dynamic_slice(weights, [first], [len(rows)]), of(rows)
+            )
+
+        return self._over_rows(add, jnp.zeros_like(weights, shape=self.shape[1]))
+
+    def _over_rows(self, step: Callable[..., Array], value: Array) -> Array:
+        """Fold `step(value, rows, position of the first)` over blocks of rows."""
+        m, n = self.shape
+        height = min(max(WIDENED_BLOCK // n, 1), m)
+
+        def block(first: Array, height: int, value: Array) -> Array:
+            rows = lax.dynamic_slice_in_dim(self.A, first, height)
+            return step(value, rows.astype(jnp.float64), first)
+
+        value = varying(value, self.A)
+        value = repeat(m // height, lambda i, v: block(i * height, height, v), value)
+        rest = m % height
+        return block(jnp.int32(m - rest), rest, value) if rest else value
 
 
 class Gram(Design):

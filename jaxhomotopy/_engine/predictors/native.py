@@ -1,7 +1,7 @@
 """Guesses from the C++ library in `native/`, which as a rule are exact.
 
-Its handlers take float64 operands, each with a first axis of one entry a lane, or of one
-entry for all lanes.
+Each operand of its handlers has a first axis of one entry a lane, or of one entry for all
+lanes. They are float64, but a matrix that is stored by rows may be float32.
 """
 
 import enum
@@ -68,7 +68,7 @@ def suits(design: Design, limits: Limits, bounded: bool) -> bool:
 
 def pays_alone(design: Design, dtype: DTypeLike) -> bool:
     """Whether `predict` is also the faster way for one problem outside a batch."""
-    # The library reads float64, and a wider dense copy would cost what it saves.
+    # The library computes in float64, and wider operands would cost what it saves.
     small = dtype == jnp.float64 and min(design.shape) <= NATIVE_RANK
     return small or _is_sparse(design)
 
@@ -211,6 +211,9 @@ def _matrix(lanes: Lanes, design_of: Callable[..., Any], layout: Layout) -> Arra
         design = design_of(*args)
         if layout == Layout.GRAM:
             return design.gram_matrix()
+        A, _, _, weights, _ = design.storage
+        if layout == Layout.ROWS and weights is None:
+            return A  # which may be float32
         A = design.folded(_gains(design))[0].matrix
         return A.T if layout == Layout.COLUMNS else A
 
