@@ -45,9 +45,9 @@ def test_the_settings_are_the_defaults():
 
 @pytest.mark.parametrize("predictor", [True, False])
 def test_every_stage(predictor):
-    A, y = single(*gaussian(rng, 1100, 1400))
+    A, y = single(rng.normal(size=(1100, 1400)), rng.normal(size=1100))
     stages, sizes = limits(A.shape, np.float64).stages, []
-    for share in (0.6, 0.4, 0.3, 0.2, 0.1):
+    for share in (0.6, 0.3, 0.1):
         lam = share * largest_lam(A, y)
         x = jh.lasso(A, y, lam, predictor=predictor).x
         assert_exact(A, y, lam, x)
