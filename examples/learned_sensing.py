@@ -13,7 +13,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pywt.data
-from scipy.fft import dct
 from tqdm import trange
 
 import jaxhomotopy as jh
@@ -25,8 +24,7 @@ args = parser.parse_args()
 STEPS, BATCH, MEASUREMENTS, NOISE = 20 if args.quick else 1500, 128, 16, 0.01
 
 rng = np.random.default_rng(0)
-cosines = dct(np.eye(8, dtype=np.float32), norm="ortho")
-BASIS = np.kron(cosines, cosines)[:, 1:]  # the mean is sent apart
+BASIS = jh.operators.DCT((8, 8)).as_matrix().T[:, 1:]  # the mean is sent apart
 
 
 def patches_of(image):

@@ -13,7 +13,6 @@ import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import pywt
-from jax.scipy.fft import dct
 from tqdm import trange
 
 import jaxhomotopy as jh
@@ -33,8 +32,7 @@ patches = photograph.reshape(side, 8, side, 8).swapaxes(1, 2).reshape(-1, 64)
 rng = np.random.default_rng(0)
 sensor = np.linalg.qr(np.c_[np.ones(64), rng.normal(size=(64, 23))])[0].T
 measurements = patches @ sensor.T + 0.01 * rng.normal(size=(len(patches), 24))
-cosines = dct(jnp.eye(8), norm="ortho")
-basis = jnp.kron(cosines, cosines)
+basis = jh.operators.DCT((8, 8)).as_matrix().T
 A = sensor @ basis
 train, held_out = np.split(rng.permutation(len(patches)), 2)
 
