@@ -8,10 +8,12 @@ from ._problems.lasso import lam_max, lasso, lasso_gram
 from ._problems.linear.dantzig import dantzig
 from ._problems.linear.dantzig_path import dantzig_path
 from ._problems.linear.decoding import l1_decode, l1_receive
+from ._problems.linear.quantile import quantile_lasso
 from ._problems.linear.robust import robust_decode
 from ._problems.linear.solutions import (
     DantzigSolution,
     DecodingSolution,
+    QuantileSolution,
     Reception,
     RobustSolution,
 )
@@ -39,6 +41,7 @@ __all__ = [
     "LeaveOneOutResult",
     "OnlineLasso",
     "Path",
+    "QuantileSolution",
     "Reception",
     "RobustSolution",
     "Solution",
@@ -63,6 +66,7 @@ __all__ = [
     "native",
     "nn",
     "operators",
+    "quantile_lasso",
     "reweighted_lasso",
     "robust_decode",
     "save",

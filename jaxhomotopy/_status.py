@@ -103,6 +103,10 @@ class Status(eqx.Enumeration):
         "`C` or `d` of `equality` holds NaN or inf. Pass finite values; to leave a "
         "constraint out without changing shapes, set its row to zero in both."
     )
+    invalid_tau = (
+        "`tau` is not strictly between 0 and 1. Pass the quantile as a share, such as "
+        "0.9 for the 90th percentile."
+    )
 
 
 def first_failure(

@@ -130,13 +130,13 @@ def exact_decode(A, y):
     )
 
 
-def span(A):
+def span(A, dependence=1e-16):
     """An orthonormal basis of the columns, by Gram-Schmidt in extended precision."""
     Q = np.zeros((len(A), 0), WIDE)
     for column in np.asarray(A, WIDE).T:
         rest = column - Q @ (column @ Q)
         rest -= Q @ (rest @ Q)
-        if rest @ rest > 1e-32 * (column @ column):
+        if rest @ rest > dependence**2 * (column @ column):
             Q = np.c_[Q, rest / np.sqrt(rest @ rest)]
     return Q
 
@@ -248,3 +248,39 @@ def _eliminate(matrix, rhs):
         rows -= rows[:, [i]] * pivot
         rows[i] = pivot
     return rows[:, -1]
+
+
+def pinball(A, y, lam, tau, x, b=0.0, weight=1.0):
+    """The quantile lasso's objective, in extended precision."""
+    A, y, lam, x, b = (np.asarray(v, WIDE) for v in (A, y, lam, x, b))
+    r = y - A @ x - b
+    loss = np.sum(weight * np.maximum(tau * r, (tau - 1) * r))
+    return float(loss + np.sum(np.where(x == 0, 0, lam) * abs(x)))
+
+
+def highs_quantile(A, y, lam, tau, intercept=False, weight=1.0):
+    """The least objective of the quantile lasso, from the dual program.
+
+    HiGHS cannot resolve raw columns. So it gets an orthonormal basis of the unpenalised
+    ones, and of the others and of `y` only the part outside their span.
+    """
+    weight = np.broadcast_to(weight, len(y)).astype(float)
+    lam = np.r_[np.zeros(int(intercept)), np.broadcast_to(lam, A.shape[1])]
+    A = np.c_[np.ones((len(y), int(intercept))), A]
+    A, y, weight = (v[weight > 0] for v in (A, y, weight))
+    Q, penalised = span(A[:, lam == 0], 1e-14), (lam > 0) & (lam < np.inf)
+    B, y = (np.float64(v - Q @ (Q.T @ v)) for v in (A[:, penalised], y))
+    norms, size = np.linalg.norm(B, axis=0), np.abs(y).max() or 1
+    B, lam = (v[..., norms > 0] for v in (B, lam[penalised]))
+    B, lam = B / norms[None, norms > 0], lam / norms[norms > 0]
+    result = linprog(
+        -y / size,
+        np.vstack([B.T, -B.T]),
+        np.tile(lam, 2),
+        np.float64(Q.T),
+        np.zeros(Q.shape[1]),
+        np.c_[(tau - 1) * weight, tau * weight],
+        options=OPTIONS,
+    )
+    assert result.success, result.message
+    return -result.fun * size

@@ -10,13 +10,23 @@ from problems import compilations
 from real_data import RAW, raw_draws, raw_lams, trips
 from reference import optimum, shortfall
 from sklearn.datasets import load_diabetes, load_linnerud
-from sklearn.linear_model import ElasticNet, ElasticNetCV, Lasso, LassoCV
+from sklearn.linear_model import (
+    ElasticNet,
+    ElasticNetCV,
+    Lasso,
+    LassoCV,
+    QuantileRegressor,
+)
 from sklearn.model_selection import GridSearchCV, GroupKFold, LeaveOneOut
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from jaxhomotopy.sklearn import HomotopyLasso, HomotopyLassoCV
+from jaxhomotopy.sklearn import (
+    HomotopyLasso,
+    HomotopyLassoCV,
+    HomotopyQuantileRegressor,
+)
 
 X, y = load_diabetes(return_X_y=True, scaled=False)
 WEIGHT = np.random.default_rng(0).choice([0, 0.5, 1, 3], len(y))
@@ -39,7 +49,9 @@ def assert_same_model(ours, theirs, tolerance=1e-8):
     assert np.array_equal(ours.coef_ != 0, theirs.coef_ != 0)
 
 
-@pytest.mark.parametrize("estimator", [HomotopyLasso, HomotopyLassoCV])
+@pytest.mark.parametrize(
+    "estimator", [HomotopyLasso, HomotopyLassoCV, HomotopyQuantileRegressor]
+)
 # That check skips itself unless SciPy was imported in its array API mode.
 @pytest.mark.filterwarnings("ignore:Skipping check check_array_api_input")
 @pytest.mark.slow
@@ -65,6 +77,17 @@ def test_agrees_with_elastic_net(options, weight):
             ours = HomotopyLasso(alpha, **options).fit(data, y, weight)
             assert_same_model(ours, theirs)
             np.testing.assert_allclose(ours.predict(data), theirs.predict(X), 1e-8)
+
+
+def test_agrees_with_quantile_regressor():
+    for quantile, alpha, weight in (0.5, 0, None), (0.1, 0.05, WEIGHT), (0.9, 1, None):
+        options = {"quantile": quantile, "alpha": alpha}
+        theirs = QuantileRegressor(**options).fit(X, y, weight)
+        for data in (X, scipy.sparse.csc_matrix(X)):
+            ours = HomotopyQuantileRegressor(**options).fit(data, y, weight)
+            assert_same_model(ours, theirs)
+    with pytest.raises(ValueError, match="`quantile` must be"):
+        HomotopyQuantileRegressor(quantile=1.0).fit(X, y)
 
 
 def test_several_targets_and_feature_names():

@@ -29,6 +29,7 @@ from .._problems.generalized_solution import GeneralizedSolution
 from .._problems.linear.solutions import (
     DantzigSolution,
     DecodingSolution,
+    QuantileSolution,
     Reception,
     RobustSolution,
 )
@@ -219,6 +220,7 @@ _RESULTS = (
     DantzigSolution,
     DecodingSolution,
     GeneralizedSolution,
+    QuantileSolution,
     Reception,
     RobustSolution,
     LeaveOneOutResult,

@@ -15,18 +15,18 @@ _ADVICE = {
     "nonfinite_measurements": "the squares of the target overflow. Rescale `y`.",
     "capacity_exceeded": (
         "it needs more nonzero coefficients than `capacity` allows. Raise `capacity`, or "
-        "raise {alpha} or `l1_ratio` for a sparser model."
+        "raise {alpha}{sparser} for a sparser model."
     ),
     "max_steps_reached": "it used up `max_steps`. Raise `max_steps`, or raise {alpha}.",
     "kkt_failed": (
         "it could not be certified as optimal, since the features are too close to "
         "dependent, or too extreme in size, for float64. Standardise `X`, drop features "
-        "that nearly repeat others, raise {alpha}, or lower `l1_ratio`."
+        "that nearly repeat others, or raise {alpha}{steadier}."
     ),
 }
 
 
-def check(status: Status, alphas: Any) -> None:
+def check(status: Status, alphas: Any, has_ridge: bool = True) -> None:
     """Raise for the first failure among the fits at one `alpha`, or at a grid of them."""
     codes = np.ravel(jax.tree.leaves(status)[0])
     for i in np.flatnonzero(codes)[:1]:
@@ -34,7 +34,11 @@ def check(status: Status, alphas: Any) -> None:
         alpha = (
             "the least `alpha` (by `eps` or `alphas`)" if np.ndim(alphas) else "`alpha`"
         )
-        advice = _ADVICE.get(name, message).format(alpha=alpha)
+        advice = _ADVICE.get(name, message).format(
+            alpha=alpha,
+            sparser=" or `l1_ratio`" * has_ridge,
+            steadier=" or lower `l1_ratio`" * has_ridge,
+        )
         raise eqx.EquinoxRuntimeError(
             f"The fit at `alpha={np.ravel(alphas)[i]:.4g}` failed: {advice}"
         )

@@ -19,9 +19,6 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """A linear model fitted by the homotopy solver."""
 
     fit_intercept: bool
-    positive: bool
-    lower: Any
-    upper: Any
     weights: Any
     capacity: int | None
     max_steps: int | None
@@ -51,36 +48,22 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
         return Samples(X, Y.reshape(len(Y), -1), weight), X.dtype
 
-    def _system(self, samples: Samples, like: System | None = None) -> System:
+    def _options(self, samples: Samples) -> tuple[np.ndarray, dict[str, Any]]:
+        """The features' checked weights, and the keywords that every solver takes."""
         if not samples.weight.size:
             raise ValueError(
                 "`sample_weight` is zero for every training sample. Give at least one "
                 "of them, in each fold, a positive weight."
             )
-        for name in ("fit_intercept", "positive"):
-            check_scalar(getattr(self, name), name, (bool, np.bool_))
+        check_scalar(self.fit_intercept, "fit_intercept", (bool, np.bool_))
         for name, least in ("capacity", 1), ("max_steps", 0):
             if getattr(self, name) is not None:
                 check_scalar(getattr(self, name), name, Integral, min_val=least)
-        n = samples.X.shape[1]
-        return System.of(
-            samples,
-            _weights("weights", self.weights, "feature", n),
-            like,
-            intercept=self.fit_intercept,
-            positive=self.positive,
-            capacity=self.capacity,
-            max_steps=self.max_steps,
-            **self._bounds(n),
-        )
-
-    def _bounds(self, n: int) -> dict[str, np.ndarray | None]:
-        bounds = {
-            name: None if value is None else _one_for_each(name, value, "feature", n)
-            for name, value in (("lower", self.lower), ("upper", self.upper))
+        return _weights("weights", self.weights, "feature", samples.X.shape[1]), {
+            "intercept": self.fit_intercept,
+            "capacity": self.capacity,
+            "max_steps": self.max_steps,
         }
-        check_bounds(bounds["lower"], bounds["upper"], self.positive)
-        return bounds
 
     def _report(self, fit: Fit, dtype: np.dtype) -> None:
         coef, intercept = fit.coef.astype(dtype), fit.intercept.astype(dtype)
@@ -89,6 +72,28 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             self.n_iter_ = int(fit.steps[0])
         else:
             self.coef_, self.intercept_, self.n_iter_ = coef, intercept, fit.steps
+
+
+class LeastSquares(Regressor):
+    """A model whose loss is the squared error, and whose coefficients may be bounded."""
+
+    positive: bool
+    lower: Any
+    upper: Any
+
+    def _system(self, samples: Samples, like: System | None = None) -> System:
+        weights, keywords = self._options(samples)
+        check_scalar(self.positive, "positive", (bool, np.bool_))
+        keywords |= {"positive": self.positive, **self._bounds(weights.size)}
+        return System.of(samples, weights, like, **keywords)
+
+    def _bounds(self, n: int) -> dict[str, np.ndarray | None]:
+        bounds = {
+            name: None if value is None else _one_for_each(name, value, "feature", n)
+            for name, value in (("lower", self.lower), ("upper", self.upper))
+        }
+        check_bounds(bounds["lower"], bounds["upper"], self.positive)
+        return bounds
 
 
 def number(name: str, value: Any, most: float = np.inf) -> float:

@@ -9,12 +9,12 @@ import numpy as np
 from sklearn.model_selection import LeaveOneOut, check_cv
 from sklearn.utils import check_scalar
 
-from .base import Regressor, number
+from .base import LeastSquares, number
 from .samples import Samples
 from .system import Fit, System
 
 
-class HomotopyLassoCV(Regressor):
+class HomotopyLassoCV(LeastSquares):
     """The exact counterpart of scikit-learn's `LassoCV` and `ElasticNetCV`.
 
     It chooses the parameters whose held-out squared error, averaged over folds and

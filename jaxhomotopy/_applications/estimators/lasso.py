@@ -5,11 +5,11 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from .base import Regressor, number
+from .base import LeastSquares, number
 from .samples import Samples
 
 
-class HomotopyLasso(Regressor):
+class HomotopyLasso(LeastSquares):
     r"""The exact counterpart of scikit-learn's `Lasso` and `ElasticNet`.
 
     With sample weights $s$, feature weights $v$ and $\rho$ = `l1_ratio`, it minimises

@@ -68,12 +68,12 @@ class System(NamedTuple):
             X, Y = X + origin[:n], Y + origin[n:]
         if origin is None or not keywords["intercept"]:
             origin = np.zeros(n + Y.shape[1])
-        rows, columns = max(_bucket(m), like.design.shape[0] if like else 0), _bucket(n)
+        rows, columns = max(bucket(m), like.design.shape[0] if like else 0), bucket(n)
         if scipy.sparse.issparse(X):
             # Padding repeats a row, since only a column with no gap is centred exactly.
             X = X[np.r_[:m, np.full(rows - m, np.diff(X.indptr).argmin())]]
             X.resize(rows, columns)
-            entries = max(_bucket(X.nnz), like.entries if like else 0)
+            entries = max(bucket(X.nnz), like.entries if like else 0)
             design = from_scipy(X, np.dtype(float), entries)
         else:
             rows, entries = min(rows, columns + 2), 0
@@ -135,9 +135,7 @@ class System(NamedTuple):
         init: np.ndarray | None,
         grid: bool = False,
     ) -> _Column:
-        with np.errstate(invalid="ignore"):  # weights of 0 and inf stay so
-            lam = alpha * l1_ratio * self.weights
-        lam = np.where(np.isnan(lam), self.weights, lam)
+        lam = penalised(alpha * l1_ratio, self.weights)
         l2 = None if l1_ratio == 1 else alpha * (1 - l1_ratio)
         found = lasso(
             self.design, y, lam, l2=l2, init=init, throw=False, **self.keywords
@@ -175,7 +173,14 @@ def _penalties(alphas: np.ndarray, l1_ratio: float) -> tuple[Any, Any]:
     return alphas * l1_ratio, None if l1_ratio == 1 else alphas * (1 - l1_ratio)
 
 
-def _bucket(size: int) -> int:
-    """The first of 32, 64, 96, 128, 192, 256, 384, … that holds `size`."""
-    unit = max(32, 2 ** (size - 1).bit_length() // 4)
+def penalised(alpha: float, weights: np.ndarray) -> np.ndarray:
+    """`alpha` times the features' weights. Those of 0 and inf stay so."""
+    with np.errstate(invalid="ignore"):
+        lam = alpha * weights
+    return np.where(np.isnan(lam), weights, lam)
+
+
+def bucket(size: int, least: int = 32) -> int:
+    """The first of 32, 64, 96, 128, 192, 256, … that holds `size`, from `least` on."""
+    unit = max(least, 2 ** (size - 1).bit_length() // 4)
     return max(-(-size // unit), 1) * unit

@@ -1,4 +1,4 @@
-"""ℓ1 decoding around the simplex loop: where it starts, and a second try on hard columns."""
+"""Decoders around the simplex loop: where they start, and a second try on hard columns."""
 
 import dataclasses
 from typing import NamedTuple
@@ -25,15 +25,19 @@ from ..._jax.control import repeat, varying, when, while_loop
 from ..._jax.lapack import cholesky, solve_lower
 from ..._status import Status, first_failure
 from ..sizes import IRLS_DECAY, IRLS_GROWTH, IRLS_RIDGE, IRLS_ROUNDS, Limits
+from .pivoting import tie_breakers
 from .program import Decoder, Pairs
 from .solve import Vertex, solve
 from .span import deviations
 
 
-def predict(program: Decoder) -> Float[Array, " n"]:
-    """A guess at `x` by iteratively reweighted least squares. It changes no answer."""
-    K, widths = single(program.matrix), program.widths[program.n :]
-    identity = jnp.eye(program.n, dtype=K.dtype)
+def predict(program: Decoder) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """A guess at `x` by iteratively reweighted least squares. It changes no answer.
+
+    Also returns the size below which the last round took values for zero.
+    """
+    n, K, widths = program.n, single(program.matrix), program.widths[program.n :]
+    identity = jnp.eye(n, dtype=K.dtype)
 
     def reweighted(round: Array, guess: tuple[Array, Array]) -> tuple[Array, Array]:
         x, typical = guess
@@ -43,28 +47,46 @@ def predict(program: Decoder) -> Float[Array, " n"]:
         typical = dot(widths, jnp.minimum(jnp.abs(r), IRLS_GROWTH * typical))
         typical /= jnp.sum(widths)
         floor = typical * IRLS_DECAY ** jnp.asarray(round, r.dtype)
-        weights = widths * floor / jnp.maximum(jnp.abs(r), floor)
-        hessian = dot(K.T * single(weights)[None, :], K)
+        # The objective is a sum of `slope·|p|` over the pairs, or of `(slope/|p|)·p²`.
+        primal = jnp.concatenate([x, r])
+        weights = program.bounds(primal) * floor / jnp.maximum(jnp.abs(primal), floor)
+        hessian = dot(K.T * single(weights[n:])[None, :], K)
         ridge = IRLS_RIDGE * jnp.diagonal(hessian) + jnp.finfo(K.dtype).tiny ** 0.5
-        factor = cholesky(hessian + identity * ridge[None, :])
-        step = solve_lower(factor, single(program.correlate(weights * r))[:, None])
+        factor = cholesky(hessian + identity * (ridge + single(weights[:n]))[None, :])
+        descent = program.correlate(weights[n:] * r) - weights[:n] * x
+        step = solve_lower(factor, single(descent)[:, None])
         step = solve_lower(factor, step, transpose=True)[:, 0]
         return x + finite(step).astype(x.dtype), typical
 
     # The measurements come in units of their median, and `b` is them over the widths.
     typical = divide(count(widths > 0).astype(widths.dtype), jnp.sum(widths))
-    start = jnp.zeros(program.n, widths.dtype), typical
-    return repeat(IRLS_ROUNDS, reweighted, varying(start, program))[0]
+    start = jnp.zeros(n, widths.dtype), typical
+    x, typical = repeat(IRLS_ROUNDS, reweighted, varying(start, program))
+    return x, typical * IRLS_DECAY ** (IRLS_ROUNDS - 1)
 
 
-def guessed_signs(program: Decoder, x: Float[Array, " n"], capacity: int) -> Array:
-    """The basis that interpolates the rows which `x` fits best."""
-    columns, m = program.real_columns, program.b.size
-    misfit = jnp.nan_to_num(single(jnp.abs(program.residual(x))))
-    misfit = jnp.where(program.widths[program.n :] > 0, misfit, jnp.inf)
-    best, rows = lax.top_k(-misfit, capacity)
-    tight = scatter((positions(capacity) < count(columns)) & (best > -jnp.inf), rows, m)
-    return jnp.concatenate([columns, ~tight]).astype(x.dtype)
+def guessed_signs(program: Decoder, x: Float[Array, " n"]) -> Float[Array, " pairs"]:
+    """The basis in which the n smallest penalised coefficients and residuals vanish."""
+    n, primal = program.n, jnp.concatenate([x, program.residual(x)])
+    sizes = jnp.nan_to_num(single(jnp.abs(primal)))
+    sizes = jnp.where(program.widths > 0, sizes, jnp.inf)
+    sizes = jnp.where(jnp.pad(~program.real_columns, (0, sizes.size - n)), -1, sizes)
+    best, pairs = lax.top_k(-sizes, n)
+    return (~scatter(best > -jnp.inf, pairs, sizes.size)).astype(x.dtype)
+
+
+def dithered_signs(program: Decoder, x: Array, floor: Array) -> Float[Array, " pairs"]:
+    """Signs for the values below the `floor` of `predict`, which may well be zeros.
+
+    Thousands of rows can tie at the optimum, as when `y` counts events. Their duals lie
+    between the bounds in the guess, but at one in a basis. Rounding each up or down at
+    random keeps `Kᵀv` balanced, where one sign for all would cost a pivot for each.
+    """
+    primal = jnp.concatenate([x, program.residual(x)])
+    dual = program.bounds(primal) * jnp.clip(divide(primal, floor), -1, 1)
+    share = tie_breakers(program) - 1
+    threshold = share * program.bounds(1) - (1 - share) * program.bounds(-1)
+    return jnp.where(dual >= threshold, 1, -1).astype(x.dtype)
 
 
 class _Orthonormal(NamedTuple):
@@ -87,14 +109,15 @@ class _Orthonormal(NamedTuple):
     def of(
         cls, program: Decoder, first: Bool[Array, " n"], rounding: Float[Array, " n"]
     ) -> "_Orthonormal":
-        """Gram-Schmidt on the `first` columns and then the rest, less dependent ones.
+        """Gram-Schmidt on the unpenalised columns, `first` first, less dependent ones.
 
         Unlike an SVD it keeps each direction with a column, so a basis carries over.
         A column is also left out if it is dependent up to its relative `rounding`.
         """
         (m, n), dtype = program.matrix.shape, program.b.dtype
-        k, norms = min(m, n), jnp.linalg.norm(program.matrix, axis=0)
-        order = pack(jnp.concatenate([first, ~first]), n) % n
+        k, norms = min(m, n), program.uncentred(jnp.linalg.norm(program.matrix, axis=0))
+        free = program.unpenalised
+        order = pack(jnp.concatenate([free & first, free & ~first]), n) % n
 
         def append(i: Array, old: _Orthonormal) -> _Orthonormal:
             j, slot = entry(order, i), count(old.columns < n)
@@ -112,7 +135,7 @@ class _Orthonormal(NamedTuple):
             Q, T, columns = (a.at[slot].set(b, mode="drop") for a, b in pairs)
             return cls(Q, T, columns, old.left_out | (rounded & (positions(n) == j)))
 
-        return repeat(n, append, varying(cls.empty(program), program))
+        return repeat(count(free), append, varying(cls.empty(program), program))
 
     def significance(self, program: Decoder, v: Array) -> Float[Array, " n"]:
         """How well the new direction of each column that was left out fits a dual."""
@@ -126,8 +149,8 @@ class _Orthonormal(NamedTuple):
 
     def program(self, original: Decoder) -> Decoder:
         """The same program in these coordinates."""
-        matrix = jnp.zeros_like(original.matrix).at[:, self.columns]
-        matrix = matrix.set(self.Q.T, mode="drop")
+        matrix = jnp.where(original.unpenalised[None, :], 0, original.matrix)
+        matrix = matrix.at[:, self.columns].set(self.Q.T, mode="drop")
         return dataclasses.replace(original, matrix=matrix, orthonormal=jnp.array(True))
 
 
@@ -146,10 +169,13 @@ def decode(
     v: Array | None,
     limits: Limits,
     data_eps: float,
+    floor: Array | float = 0.0,
 ) -> Vertex:
     """Solve from a basis that `x` and `v` are near. It is not differentiable or batched.
 
-    The optimum depends only on the span of the columns. So if they are too close to
+    Values above `floor` take their signs from `x`.
+
+    Of the unpenalised columns only the span matters. So if they are too close to
     dependent for a certificate, a second try works on an orthonormal basis of it.
 
     That try leaves out the columns that are dependent up to the rounding of the data,
@@ -157,7 +183,7 @@ def decode(
     one at a time, those that fit better than chance.
     """
     (m, n), tol = program.matrix.shape, program.tol
-    rounding = tol.dependence(data_eps)
+    rounding, free = tol.dependence(data_eps), program.unpenalised
 
     def orthonormalised(old: _Try) -> _Try:
         last, needed, done = finite(old.vertex), old.needed, old.done
@@ -170,8 +196,9 @@ def decode(
         def again(old: _Try) -> _Try:
             first = last.signs[:n] != 0
             new = _Orthonormal.of(program, first, jnp.where(needed, 0, rounding))
-            fit = old.program.apply(last.point.primal[:n])
-            z = scatter(dot(new.Q, fit), new.columns, n)
+            x = last.point.primal[:n]
+            fit = old.program.apply(jnp.where(free, x, 0))
+            z = jnp.where(free, scatter(dot(new.Q, fit), new.columns, n), x)
             start = last._replace(point=last.point._replace(primal=jnp.pad(z, (0, m))))
             stands = (last.status == Status.success) & ~old.program.orthonormal
             stands &= ~jnp.any(new.left_out)
@@ -185,15 +212,17 @@ def decode(
         x = last.point.primal[:n]
         near = posed.at(x, last.point.dual[n:])
         # The signs of the rows outside the basis are brought up to date.
-        clear = jnp.abs(near.primal) > tol.lenience * tol.vanishing * norm(x)
+        clear = jnp.abs(near.primal) > floor + tol.lenience * tol.vanishing * norm(x)
         signs = jnp.where((last.signs != 0) & clear, jnp.sign(near.primal), last.signs)
         resumed = (v is not None) & ~posed.orthonormal
-        vertex = solve(
-            posed, signs, finite(near), limits, resumed, last.steps, posed.orthonormal
-        )
+        # On dependent columns, careful pivots would chase round-off for many steps.
+        near, final = finite(near), posed.orthonormal
+        patient = final | (not tol.trusts_dependence)
+        vertex = solve(posed, signs, near, limits, resumed, last.steps, final, patient)
         solved = vertex.status == Status.success
         # No column is longer than √m, so a smaller inverse rules out such dependence.
-        independent = vertex.amplification * (2 * rounding * m**0.5) < 1
+        longest = m**0.5 * jnp.max(program.uncentred(free.astype(x.dtype)))
+        independent = vertex.amplification * (2 * rounding * longest) < 1
         done = jnp.where(
             posed.orthonormal,
             ~solved | ~jnp.any(old.coordinates.left_out),
@@ -208,11 +237,12 @@ def decode(
     last, (_, T, columns, _), vertex, *_ = while_loop(lambda t: ~t.done, attempt, first)
 
     # The second try's `x` may be so large that its own rounding spoils the fit.
-    x = scatter(dot(gather(vertex.point.primal[:n], columns), T), columns, n)
+    z = vertex.point.primal[:n]
+    x = jnp.where(free, scatter(dot(gather(z, columns), T), columns, n), z)
     point = program.at(x, vertex.point.dual[n:])
     share = 0.0
     if not tol.trusts_dependence:
-        share = jnp.where(count(columns < n) < count(program.real_columns), jnp.inf, 0)
+        share = jnp.where(count(columns < n) < count(free), jnp.inf, 0)
     status = first_failure(
         (vertex.status == Status.success, vertex.status),
         (program.closes_gap(point, share), Status.kkt_failed),

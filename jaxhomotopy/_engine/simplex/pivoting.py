@@ -13,7 +13,7 @@ decoding in which the perturbation is the weight ε of the new rows: its dual up
 1. It perturbs every limit, primal and dual, so it starts from any basis, after any
    change of the data. Its path is not the paper's, though it ends at the same optimum.
 2. It breaks ties, where the paper assumes that exactly n residuals vanish.
-3. It works on pairs, so the same code solves the Dantzig selector.
+3. It works on pairs, so the same code solves the Dantzig selector and quantiles.
 """
 
 from functools import partial
@@ -150,10 +150,13 @@ def _limited(
     return (signs == 0) | (program.widths + state.margins > 0)
 
 
-def _limits(program: Program, state: SimplexState, signs: Array) -> tuple[Array, Array]:
-    """The size of each free value's limit, now and at the end."""
-    now = program.widths + state.theta * state.margins
-    return jnp.where(signs == 0, now, 0), jnp.where(signs == 0, program.widths, 0)
+def _limits(
+    program: Program, state: SimplexState, signs: Array, side: Array
+) -> tuple[Array, Array]:
+    """The size of each free value's limit on a `side`, now and at the end."""
+    last = program.bounds(side)
+    now = last + state.theta * state.margins
+    return jnp.where(signs == 0, now, 0), jnp.where(signs == 0, last, 0)
 
 
 def _room(slack: Array, floor: Array) -> Array:
@@ -170,8 +173,8 @@ def _advance(
     now, end = (
         jnp.where(program.free_primal(signs), *p) for p in (state.now, state.end)
     )
-    limit, last_limit = _limits(program, state, signs)
     side = jnp.where(signs == 0, jnp.sign(end), -signs)
+    limit, last_limit = _limits(program, state, signs, side)
     excess = side * end - last_limit
     blocks = watched & _limited(program, state, signs) & (excess > noise)
     # δ / (1 - δ) for a step of δ, which keeps both accurate.
@@ -236,7 +239,7 @@ def _pivot(
     blocks &= speed > jnp.maximum(
         tol.safety * error + noise * length, roundoff.min_pivot
     )
-    limit, last_limit = _limits(program, state, signs)
+    limit, last_limit = _limits(program, state, signs, side)
     floor = tie_breakers(program) * jnp.where(primal, floors[0], floors[1])
     room = _room(limit - side * now, floor)
     distance, pair = least(jnp.where(blocks, room / speed, jnp.inf), pairs)
@@ -261,7 +264,8 @@ def _pivot(
     changes = swaps | (blocked & flips)
 
     # Each end point slides along a line, until the value just pinned is at its limit.
-    overshoot = event.side * _limits(program, state, basis.signs)[1] - other_end
+    _, met_limit = _limits(program, state, basis.signs, event.side)
+    overshoot = event.side * met_limit - other_end
     slide = entry(side * last_limit - end, pair) / pivot
     now += jnp.where(changes, event.side * distance * line, 0)
     end += jnp.where(changes, slide * line, 0)

@@ -1,16 +1,17 @@
-"""The two linear programs in one form, and the certificate of their solutions.
+"""The linear programs in one form, and the certificate of their solutions.
 
-Both ask for a primal `x` and a dual `v` that, with `r = b - Kx` and `g = Kᵀv`, put
+All ask for a primal `x` and a dual `v` that, with `r = b - Kx` and `g = Kᵀv`, put
 every *pair* on the graph of a subdifferential:
 
                         each column j            each row i
     Dantzig selector    gⱼ ∈ widthⱼ ∂|xⱼ|        rᵢ ∈ widthᵢ ∂|vᵢ|
     ℓ1 decoding         gⱼ = 0 (width 0)         vᵢ ∈ widthᵢ ∂|rᵢ|
+    quantile lasso      gⱼ ∈ widthⱼ ∂|xⱼ|        vᵢ ∈ widthᵢ ∂ρ(rᵢ)
 
 So a pair is one primal and one dual value. One of them is *signed*, and the other is
 *bounded* by the width. Given the pair's sign, one is pinned and the other is free: at
 sign 0 the signed value is 0, and at sign ±1 the bounded value is ±width. Pairs are
-numbered columns first.
+numbered columns first. Only the pinball loss ρ has other bounds above than below.
 
 `success` rests on the duality gap. A computed `x` and `v` miss their constraints by
 round-off, and a badly conditioned basis makes a small miss worth a great deal. So each
@@ -99,6 +100,10 @@ class Program(eqx.Module):
         """`b - Kx`."""
         return self.b - self.apply(x)
 
+    def bounds(self, side: Array | int) -> Float[Array, " pairs"]:
+        """How far each bounded value may go from zero, on the side of `side`'s sign."""
+        return self.widths
+
     def with_widths(self, widths: Float[Array, " pairs"]) -> Self:
         """The same data under other widths."""
         return dataclasses.replace(self, widths=widths)
@@ -109,7 +114,7 @@ class Program(eqx.Module):
 
     def pinned(self, signs: Array) -> Pairs:
         """The pinned values, with zeros in place of the free ones."""
-        values, free = self.widths * signs, self.free_primal(signs)
+        values, free = self.bounds(signs) * signs, self.free_primal(signs)
         return Pairs(jnp.where(free, 0, values), jnp.where(free, values, 0))
 
     def at(self, x: Float[Array, " n"], v: Float[Array, " m"]) -> Pairs:
@@ -133,9 +138,10 @@ class Program(eqx.Module):
         # The graph is a segment at a signed value of zero, and a ray from each end.
         to_segment = jnp.maximum(
             _share(jnp.abs(signed), signed_unit),
-            _share(jnp.abs(bounded) - self.widths, bounded_unit),
+            _share(jnp.abs(bounded) - self.bounds(bounded), bounded_unit),
         )
-        to_ray = _share(jnp.abs(bounded - self.widths * jnp.sign(signed)), bounded_unit)
+        ray = self.bounds(signed) * jnp.sign(signed)
+        to_ray = _share(jnp.abs(bounded - ray), bounded_unit)
         (kkt,) = reduce(maxima=[jnp.minimum(to_segment, to_ray)])
         optimal &= kkt <= self.tol.shared.certified
         return Certificate(kkt, kkt <= self.tol.converged, optimal)
@@ -235,6 +241,11 @@ class Decoder(Program):
         return jnp.any(self.matrix != 0, axis=0)
 
     @property
+    def unpenalised(self) -> Bool[Array, " n"]:
+        """The mask of the real columns of width 0, of which only the span matters."""
+        return self.real_columns & (self.widths[: self.n] == 0)
+
+    @property
     def signed_primal(self) -> Array:
         return jnp.ones(self.widths.size, bool)
 
@@ -258,40 +269,56 @@ class Decoder(Program):
         return self._norms(point)
 
     def certify(self, point: Pairs, basis: "SimplexBasis") -> tuple[Pairs, Certificate]:
-        n, tol, widths = self.n, self.tol, self.widths[self.n :]
-        point = self.at(point.primal[:n], jnp.clip(point.dual[n:], -widths, widths))
-        g, v, sizes = point.dual[:n], point.dual[n:], self.sizes(point)
+        n, tol = self.n, self.tol
+        v = jnp.clip(point.dual, -self.bounds(-1), self.bounds(1))[n:]
+        point = self.at(self.rounded(point.primal[:n]), v)
+        g, sizes = point.dual[:n], self.sizes(point)
 
-        # The basic rows of `v` must move by `B⁻ᵀg` to make `Kᵀv` vanish, and `g` is
-        # known only to round-off. If that takes them a share beyond their widths,
+        # The basic rows of `v` must move by `dv` to bring `g` to its pinned values, and
+        # `g` is known only to round-off. If that takes a value a share beyond its bound,
         # scaling `v` back loses that share of the objective, whatever the errors' size.
-        repaired = jnp.abs(v - basis.solve_transposed(g, v.size))
+        dv = basis.solve_transposed(self.pinned(basis.signs).dual[:n] - g, v.size)
         spread = jnp.sqrt(jnp.sum(basis.inverse**2, axis=0))
-        repaired += scatter(spread, basis.rows, v.size) * tol.shared.eps * sizes[1]
+        error = scatter(spread, basis.rows, v.size) * tol.shared.eps * sizes[1]
         # A column outside the basis may be a new direction, however small its `g`.
         # Only among orthonormal columns does `g` say how far `v` must move for it.
-        outside = self.real_columns & (basis.signs[:n] == 0)
+        outside = self.unpenalised & (basis.signs[:n] == 0)
         miss = norm(jnp.where(outside, jnp.abs(g) + tol.shared.eps * sizes[1], 0))
-        repaired += jnp.where(widths > 0, miss, 0)
-        (share,) = reduce(maxima=[_share(repaired - widths, widths)])
+        error += jnp.where(self.widths[n:] > 0, miss, 0)
+        repaired = jnp.concatenate([self.penalised_sizes(v + dv, miss, basis), v + dv])
+        reach, error = self.bounds(repaired), jnp.pad(error, (n, 0))
+        (share,) = reduce(maxima=[_share(jnp.abs(repaired) + error - reach, reach)])
         share = jnp.where(jnp.any(outside) & ~self.orthonormal, jnp.inf, share)
         return point, self._certificate(point, sizes, self.closes_gap(point, share))
 
+    def uncentred(self, norms: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The `norms` of the columns as they were when the data were rounded."""
+        return norms
+
+    def rounded(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`x`, with exact zeros where a penalised coefficient is round-off."""
+        return x
+
+    def penalised_sizes(self, v: Array, miss: Array, basis: "SimplexBasis") -> Array:
+        """`|Kᵀv|` for the penalised columns outside the basis, if `v` may be off by `miss`."""
+        return jnp.zeros(self.n, v.dtype)
+
     def closes_gap(self, point: Pairs, share: Array | float = 0.0) -> Bool[Array, ""]:
         """Whether a point is optimal, given the `share` by which its `v` is infeasible."""
-        n, tol, sizes = self.n, self.tol, self.sizes(point)
-        r, v, widths = point.primal[n:], point.dual[n:], self.widths[n:]
+        n, tol, sizes, rows = self.n, self.tol, self.sizes(point), ~self.is_column
+        size, slopes = jnp.abs(point.primal), self.bounds(point.primal)
+        slack = jnp.abs(slopes - jnp.sign(point.primal) * point.dual)
         # A gross error counts for no more than the largest entry of the fit, so that
         # its size cannot hide a poor fit to the other rows.
-        fit = jnp.abs(self.apply(point.primal[:n]))
+        fit = jnp.pad(jnp.abs(self.apply(point.primal[:n])), (n, 0))
         (peak,) = reduce(maxima=[fit])
         slackness, objective, total, unit, weight = reduce(
             sums=[
-                (widths - jnp.sign(r) * v) * jnp.abs(r),
-                widths * jnp.minimum(jnp.abs(r), peak),
-                widths * jnp.abs(r),
-                widths * fit,
-                widths,
+                jnp.where(slopes > 0, slack * size, 0),
+                slopes * jnp.where(rows, jnp.minimum(size, peak), size),
+                slopes * size,
+                self.widths * fit,
+                jnp.where(rows, self.widths, 0),
             ]
         )
         # Rounding `K` itself moves the objective by `vᵀ δK x`.
@@ -306,6 +333,36 @@ class Decoder(Program):
         closed &= share <= tol.shared.gap
         # No objective is negative, so an exact fit needs no dual.
         return closed | _within_gap(total, 0.0, exact, unit, tol)
+
+
+class Pinball(Decoder):
+    """The quantile lasso: a decoder with widths on its columns, and a loss that tilts.
+
+    A row's loss has the slope `tau·width` above zero, and `(tau - 1)·width` below.
+    """
+
+    tau: Float[Array, ""]
+    offsets: Float[Array, " n"]  # what centring took from a column, over what it left
+
+    def bounds(self, side: Array | int) -> Array:
+        shares = jnp.where(side > 0, self.tau, 1 - self.tau)
+        return jnp.where(self.is_column, self.widths, shares * self.widths)
+
+    def uncentred(self, norms: Array) -> Array:
+        return norms * jnp.hypot(1, self.offsets)
+
+    def rounded(self, x: Array) -> Array:
+        negligible = jnp.abs(x) <= self.tol.vanishing * norm(x)
+        return jnp.where(negligible & (self.widths[: self.n] > 0), 0, x)
+
+    def penalised_sizes(self, v: Array, miss: Array, basis: "SimplexBasis") -> Array:
+        n, tol = self.n, self.tol
+        sizes = jnp.abs(self.correlate(v)) + miss * jnp.linalg.norm(self.matrix, axis=0)
+        # A column that repeats the basic ones is at its bound only to round-off.
+        roundoff = -tol.shared.converged if tol.trusts_dependence else tol.shared.eps
+        sizes += roundoff * dot(jnp.abs(v), jnp.abs(self.matrix))
+        outside = (self.widths[:n] > 0) & (basis.signs[:n] == 0)
+        return jnp.where(outside, jnp.maximum(sizes, 0), 0)
 
 
 def _within_gap(

@@ -58,12 +58,14 @@ def solve(
     resumed: bool | Bool[Array, ""] = False,
     steps: int | Int[Array, ""] = 0,
     final: bool | Bool[Array, ""] = True,
+    patient: bool | Bool[Array, ""] = True,
 ) -> Vertex:
     """Solve `program` from any `signs`. It is neither differentiable nor batched.
 
     `near` is a point with these signs to start from, by default their vertex. `resumed`
     says that it is the optimum of a related program. `steps` have been spent already, and
-    unless this solve is the `final` one, it leaves some for another.
+    unless this solve is the `final` one, it leaves some for another. Unless it is
+    `patient`, it gives up where it would start to pivot with care.
     """
     tol, capacity = program.tol, limits.capacity
     max_steps = jnp.where(final, limits.max_steps, limits.warm_steps)
@@ -95,7 +97,8 @@ def solve(
         finished = optimal & (
             (converged & (state.steps > steps)) | (arrived & (count > 1))
         )
-        finished |= count >= SIMPLEX_ATTEMPTS
+        careful = count >= SIMPLEX_ATTEMPTS // 3
+        finished |= jnp.where(patient, count >= SIMPLEX_ATTEMPTS, careful)
         stuck = (state.outcome == FULL) | (state.steps >= max_steps)
         done = finished | (sound & stuck)
 
@@ -106,7 +109,6 @@ def solve(
         outcome = jnp.where(runs, PIVOTED, state.outcome)
         outcome = jnp.where(finished, ARRIVED, outcome)
         state = state._replace(outcome=outcome)
-        careful = count >= SIMPLEX_ATTEMPTS // 3
         state, _ = follow(
             program, state, jnp.where(runs, max_steps, 0), careful=careful
         )
@@ -136,7 +138,7 @@ def _perturbed(
     primal = program.free_primal(signs)
     free = jnp.where(primal, *start)
     unlimited = (signs != 0) & (widths == 0)
-    excess = jnp.where(signs == 0, jnp.abs(free) - widths, -signs * free)
+    excess = jnp.where(signs == 0, jnp.abs(free) - program.bounds(free), -signs * free)
     excess = jnp.where(unlimited, 0, jnp.maximum(excess, 0))
     worst = reduce(maxima=[jnp.where(primal, excess, 0), jnp.where(primal, 0, excess)])
     sizes, jitter = program.sizes(start), share * tie_breakers(program)
@@ -149,7 +151,7 @@ def _perturbed(
 
     margins = jnp.where(unlimited, 0, push(~program.signed_primal) + jitter * widths)
     free += signs * push(primal)
-    pinned = signs * (widths + margins)
+    pinned = signs * (program.bounds(signs) + margins)
     now = Pairs(jnp.where(primal, free, pinned), jnp.where(primal, pinned, free))
     return state._replace(now=now, margins=margins, theta=jnp.ones_like(sizes[0]))
 

@@ -73,7 +73,7 @@ def dantzig(
         signs = jnp.zeros(2 * n, jnp.int8)
     else:  # as for the lasso, guess that the nonzeros' own constraints are tight
         signs = jnp.tile(jnp.sign(finite(x)), 2).astype(jnp.int8)
-    sizes = pivot_limits(A, capacity, max_steps, 50)
+    sizes = pivot_limits(A.shape, A.dtype, capacity, max_steps, 50)
     precision, lam = Precision.of(dtype, work_dtype), as_weights("lam", lam, n, dtype)
     solution = run(
         _dantzig,

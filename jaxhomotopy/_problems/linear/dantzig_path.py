@@ -74,7 +74,7 @@ def dantzig_path(
     A, y = as_dense(A, y)
     n, dtype = A.shape[1], A.dtype
     capacity, stops_when_full = path_capacity(max_nonzeros, capacity)
-    limits = pivot_limits(A, capacity, max_steps, 20)
+    limits = pivot_limits(A.shape, A.dtype, capacity, max_steps, 20)
     require_rows(limits.max_steps, limits.capacity, dtype)
     path = _dantzig_path(
         A,

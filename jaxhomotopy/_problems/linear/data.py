@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, DTypeLike, Float
 
 from ..._engine.designs.dense import Dense
 from ..._engine.sizes import Limits, limits
@@ -20,7 +20,7 @@ from ..solution import Solution
 T = TypeVar("T")
 
 
-@partial(jit, static_argnames=("function", "predictor", "data_eps"))
+@partial(jit, static_argnames=("function", "predictor", "intercept", "data_eps"))
 def run(
     function: Callable[..., T], precision: Precision, args: tuple, **options: Any
 ) -> T:
@@ -37,13 +37,18 @@ def as_dense(A: Any, y: Any) -> tuple[Array, Array]:
 
 
 def pivot_limits(
-    A: Array, capacity: int | None, max_steps: int | None, per_slot: int, extra: int = 0
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    capacity: int | None,
+    max_steps: int | None,
+    per_slot: int,
+    extra: int = 0,
 ) -> Limits:
     """The static sizes, allowing by default `per_slot * capacity + extra + 200` steps."""
-    shape = max(A.shape[0], 1), A.shape[1]
+    shape = max(shape[0], 1), shape[1]
     if max_steps is None:
-        max_steps = per_slot * limits(shape, A.dtype, capacity).capacity + extra + 200
-    return limits(shape, A.dtype, capacity, max_steps)
+        max_steps = per_slot * limits(shape, dtype, capacity).capacity + extra + 200
+    return limits(shape, dtype, capacity, max_steps)
 
 
 def start_vector(init: Any, A: Array) -> Array | None:
@@ -67,10 +72,18 @@ def resized(name: str, value: Any, size: int, dtype: Any, fill: int = 0) -> Arra
     return jnp.pad(value, (0, size - value.size), constant_values=fill)
 
 
+def quantile(
+    y: Float[Array, " m"], rows: Bool[Array, " m"], share: Array | float
+) -> Float[Array, ""]:
+    """The entry that has a `share` of some rows below it, or 0, as a constant."""
+    ordered = jnp.sort(jnp.where(rows, lax.stop_gradient(y), jnp.inf))
+    place = share * jnp.maximum(count(rows) - 1, 0).astype(y.dtype)
+    return finite(entry(ordered, place.astype(jnp.int32)))
+
+
 def median_size(y: Float[Array, " m"], rows: Bool[Array, " m"]) -> Float[Array, ""]:
     """The lower median of `|y|` over some rows, or 0. Gross errors do not move it."""
-    sizes = jnp.sort(jnp.where(rows, jnp.abs(lax.stop_gradient(y)), jnp.inf))
-    return finite(entry(sizes, jnp.maximum(count(rows) - 1, 0) // 2))
+    return quantile(jnp.abs(y), rows, 0.5)
 
 
 class System(NamedTuple):

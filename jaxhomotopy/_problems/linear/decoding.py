@@ -85,7 +85,7 @@ def l1_decode(
             resized("init.basis", init.basis, n + max(m, 1), jnp.int8, fill=1),
             resized("init.dual", init.dual, max(m, 1), dtype),
         )
-    sizes = pivot_limits(A, capacity, max_steps, 50, 4 * len(y))
+    sizes = pivot_limits(A.shape, A.dtype, capacity, max_steps, 50, 4 * len(y))
     solution = run(
         _l1_decode,
         Precision.of(dtype, work_dtype),
@@ -137,12 +137,12 @@ def l1_receive(
         Precision.of(A.dtype, work_dtype),
         (A, y, *schedule),
         data_eps=float(jnp.finfo(A.dtype).eps),
-        sizes=pivot_limits(A, capacity, max_steps, 50, 4 * len(y)),
+        sizes=pivot_limits(A.shape, A.dtype, capacity, max_steps, 50, 4 * len(y)),
     )
     return raise_on_failure(reception, reception.status, as_flag("throw", throw))
 
 
-def _decoder(system: System) -> tuple[Decoder, Float[Array, ""]]:
+def decoder(system: System) -> tuple[Decoder, Float[Array, ""]]:
     """The scaled program, and a `unit`: its `x` is in units of `system.scales * unit`."""
     norms = jnp.linalg.norm(lax.stop_gradient(system.A), axis=1)
     scales = divide(1, norms, otherwise=1)
@@ -232,13 +232,13 @@ def _l1_decode(
     sizes: Limits,
 ) -> DecodingSolution:
     system = System.of(*as_dense(A, y))
-    program, unit = _decoder(system)
+    program, unit = decoder(system)
 
     def one(program: Decoder, x: Array | None, earlier: tuple | None) -> Vertex:
         if x is None:
-            x = predict(program) if predictor else jnp.zeros(program.n, A.dtype)
+            x = predict(program)[0] if predictor else jnp.zeros(program.n, A.dtype)
         if earlier is None:
-            signs = guessed_signs(program, x, sizes.capacity)
+            signs = guessed_signs(program, x)
             return decode(program, x, signs, None, sizes, data_eps)
         v = earlier[1] * program.widths[program.n :]
         return decode(program, x, earlier[0].astype(x.dtype), v, sizes, data_eps)
@@ -271,7 +271,7 @@ def _receive(
         return _Receiver(vertex._replace(steps=last.steps + vertex.steps), length, done)
 
     zeros = jnp.zeros_like(program.widths)
-    signs = guessed_signs(_prefix(program, start), zeros[:n], sizes.capacity)
+    signs = guessed_signs(_prefix(program, start), zeros[:n])
     nothing = Vertex.start(Pairs(zeros, zeros), signs)
     receiver = _Receiver(nothing, start - block, jnp.zeros((), bool))
     return while_loop(lambda receiver: ~receiver.done, update, receiver)
@@ -281,7 +281,7 @@ def _l1_receive(
     A: Array, y: Array, start: Array, block: Array, data_eps: float, sizes: Limits
 ) -> Reception:
     system, m = System.of(*as_dense(A, y)), A.shape[0]
-    program, unit = _decoder(system)
+    program, unit = decoder(system)
     schedule = jnp.int32(start), jnp.maximum(jnp.int32(block), 1)
     receive = batchable(partial(_receive, data_eps=data_eps, sizes=sizes))
     vertex, length, _ = receive(lax.stop_gradient(program), *schedule)

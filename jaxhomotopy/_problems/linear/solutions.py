@@ -60,3 +60,16 @@ class RobustSolution(Solution):
     """
 
     error: Float[Array, " m"]
+
+
+class QuantileSolution(Solution):
+    """A solution of the quantile lasso.
+
+    Its `dual` has one entry for each row: the slope of the loss. That is `tau` where the
+    residual is positive, `tau - 1` where it is negative, and between them at a zero.
+
+    Attributes:
+        residual: `y - Ax - intercept`, with exact zeros in the rows that the fit meets.
+    """
+
+    residual: Float[Array, " m"]
