@@ -4,6 +4,7 @@ from . import bases, criteria, native, nn, operators, streaming
 from ._applications.learning.tuning import TuneResult, tune
 from ._checkpoint.files import load, save
 from ._problems.generalized_solution import GeneralizedSolution
+from ._problems.groups import group_lasso, multitask_lasso
 from ._problems.lasso import lam_max, lasso, lasso_gram
 from ._problems.linear.dantzig import dantzig
 from ._problems.linear.dantzig_path import dantzig_path
@@ -55,6 +56,7 @@ __all__ = [
     "criteria",
     "dantzig",
     "dantzig_path",
+    "group_lasso",
     "l1_decode",
     "l1_receive",
     "lam_max",
@@ -63,6 +65,7 @@ __all__ = [
     "lasso_path",
     "leave_one_out",
     "load",
+    "multitask_lasso",
     "native",
     "nn",
     "operators",

@@ -107,6 +107,16 @@ class Status(eqx.Enumeration):
         "`tau` is not strictly between 0 and 1. Pass the quantile as a share, such as "
         "0.9 for the 90th percentile."
     )
+    not_converged = (
+        "The iterative solver did not reach a certified solution within `max_steps` Newton "
+        "steps: the active columns are too close to dependent. Raise `lam`, add a small "
+        "`l2`, or raise `max_steps`. If the work is in float32 (`work_dtype`, a TPU, or a "
+        "float32 operator), do it in float64."
+    )
+    invalid_groups = (
+        "A label in `groups` is negative or has no entry in `lam`. With one weight for "
+        "each group, label the groups from 0 to `len(lam) - 1`."
+    )
 
 
 def first_failure(
@@ -161,7 +171,7 @@ def _tied(result: T, one: Float[Array, ""]) -> T:
     """
 
     def tie(leaf: Array) -> Array:
-        if jnp.issubdtype(leaf.dtype, jnp.floating):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf * one.astype(leaf.dtype)
         return leaf | (one < 0).astype(leaf.dtype)
 

@@ -94,7 +94,7 @@ def test_gradients_reach_an_operators_parameters(rng):
 
 def test_faulty_operators_are_refused():
     with pytest.raises(TypeError, match="real and imaginary"):
-        jh.lasso(lx.MatrixLinearOperator(jnp.asarray(1j * A)), y, LAM)
+        jh.lasso_path(scipy.sparse.csr_array(1j * A), y)
     with pytest.raises(ValueError, match="24 rows"):
         jh.lasso(sparse.BCOO.fromdense(A), y[1:], LAM)
     spoiled = sparse.BCOO.fromdense(np.where(A > 2, np.inf, A))

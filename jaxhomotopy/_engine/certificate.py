@@ -98,8 +98,8 @@ def certify(
     squares, shrinkage, ridge_term, kkt, imbalance = reduce(
         sums=[size**2, finite(weights) * size, ridge * size**2],
         maxima=[
-            violations := _violations(problem, excess),
-            jnp.where(free, violations, 0),
+            relative := violations(problem, excess, problem.norms),
+            jnp.where(free, relative, 0),
         ],
     )
     terms, drift = 1 + jnp.sqrt(squares), evidence.drift * per_y
@@ -163,18 +163,18 @@ def certify_quickly(
     tol, excess = problem.tol, problem.penalty.excess(point.x, point.correlation)
     misfit = problem.design.norm(point.residual)
     missed = excess + tol.roundoff * misfit * problem.norms
-    kkt = jnp.max(_violations(problem, excess))
+    kkt = jnp.max(violations(problem, excess, problem.norms))
     optimal = jnp.all(missed <= (tol.gap * share / 6) * problem.weights)
     optimal &= drift <= jnp.sqrt(tol.gap * share / 2) * misfit
     return Certificate(kkt, kkt <= tol.converged, optimal & (kkt <= tol.certified))
 
 
-def _violations(problem: Problem, excess: Float[Array, " n"]) -> Float[Array, " n"]:
+def violations(problem: Problem, excess: Array, norms: Array) -> Float[Array, " n"]:
     """Each column's KKT violation over `‖column‖·‖y‖`; inf in place of NaN."""
-    unit = problem.norms * problem.scale
-    relative = excess * (1 / problem.norms) * (1 / problem.scale)
+    unit = norms * problem.scale
+    relative = excess * (1 / norms) * (1 / problem.scale)
     relative = jnp.where(excess <= 0, 0, relative)
     # Nothing can be certified where the correlations overflow or underflow.
     smallest = jnp.finfo(unit.dtype).tiny / problem.tol.certified
-    lost = (unit < smallest) & (problem.norms > 0) & (problem.scale > 0)
+    lost = (unit < smallest) & (norms > 0) & (problem.scale > 0)
     return jnp.where(jnp.isnan(relative) | jnp.isinf(unit) | lost, jnp.inf, relative)

@@ -101,7 +101,7 @@ def _tangent(
     d_pinned, others = None, ()
     if problem.penalty.bounded:
         correlation = lax.stop_gradient(correlation_in(quadratic))
-        held = partial(_holding_bound, x, correlation, solved)
+        held = partial(holding_bound, x, correlation, solved)
         d_pinned = slope(held, problem.penalty, change[0].penalty)
         d_correlation -= product(d_pinned)
     if equality is None:
@@ -162,7 +162,7 @@ def saddle_solver(
     )
 
 
-def _holding_bound(
+def holding_bound(
     x: Array, correlation: Array, solved: Array, penalty: Penalty
 ) -> Array:
     """The bound that holds each coefficient, and zero where none does."""

@@ -1,6 +1,8 @@
 """The sizes of the buffers, and every constant that changes speed but no answer."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,9 @@ from jaxtyping import Array, DTypeLike, Int
 
 from .._jax.batching import LOCKSTEP_BYTES
 from .._jax.static import require_memory, whole_number
+
+if TYPE_CHECKING:
+    from .designs.base import Design
 
 # Default capacities stop here: beyond, the factor alone takes hundreds of megabytes.
 LARGEST_DEFAULT = 4096
@@ -101,6 +106,26 @@ IRLS_GROWTH, IRLS_RIDGE = 8, 1e-5
 # half of them may be: the active set stores a vector of length m for each.
 ALL_ROWS_IN_ERROR = 1024
 
+# An operator's active columns are held up to this many numbers, and otherwise reached
+# through products, so that its solvers' memory is linear in the problem.
+LARGEST_ATOMS = 2**24
+# The homotopy takes a product for each nonzero, and the iterative solver a few hundred
+# in all. So `lasso` gives the second an operator's supports beyond this size.
+LARGEST_EXACT = 512
+# The iterative solver's proposal ends at this KKT violation over a typical weight, or
+# after this many steps on one working set, or this many sets.
+PROPOSED, PROPOSAL_STEPS, PROPOSAL_ROUNDS = 1e-3, 300, 12
+# Its damping starts at the inverse of this rate. The rate grows by the first factor when
+# a damped problem is solved, and by the second if that took one plain Newton step.
+FIRST_RATE, RATE_GROWTH, RATE_LEAP = 1e4, 5.0, 1e3
+# A damped problem that takes more Newton steps than this is given more damping.
+INNER_STEPS = 12
+# A Newton step cuts the residual of its linear system by this factor, in at most this
+# many products. A derivative has no later step to correct it, so it may take more.
+FORCING, NEWTON_PRODUCTS, DERIVATIVE_PRODUCTS = 0.03, 500, 10_000
+# Most problems take under ten Newton steps, and coherent ones at a small `lam` a hundred.
+ITERATIVE_STEPS = 500
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -150,6 +175,7 @@ def limits(
     *,
     ridge: bool = False,
     bounded: bool = False,
+    holds_atoms: Callable[[int], bool] = lambda slots: True,
 ) -> Limits:
     """Fill in the defaults. The flags say whether `l2` and bounds were given."""
     m, n = shape
@@ -164,7 +190,8 @@ def limits(
         # bounds every column can pass through the slots, on its way to a bound.
         max_steps = 20 * (n if bounded else capacity) + 100
     # The factor and the atoms, each with its working copies.
-    lane_bytes = 4 * capacity * (capacity + m) * jnp.dtype(dtype).itemsize
+    length = capacity + (m if holds_atoms(capacity) else 0)
+    lane_bytes = 4 * capacity * length * jnp.dtype(dtype).itemsize
     require_memory(lane_bytes, "capacity")
     max_steps = whole_number("max_steps", max_steps, least=0)
     return Limits(
@@ -229,3 +256,46 @@ def window_working_set(shape: tuple[int, int]) -> int:
     """About the size of a window's support. Larger sets spend more on their Gram matrix."""
     rank = min(shape)
     return min(max(min(rank // 2, 128), rank // 6, 64), shape[1])
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """The limits of the iterative solver, which has no buffer for `capacity` to size."""
+
+    capacity: int | None
+    max_steps: int
+
+    @classmethod
+    def of(cls, capacity: int | None, max_steps: int | None) -> "Budget":
+        """Check a caller's limits, and fill in the defaults."""
+        steps = ITERATIVE_STEPS if max_steps is None else max_steps
+        return cls(
+            None if capacity is None else whole_number("capacity", capacity),
+            min(whole_number("max_steps", steps, least=0), 2**30),
+        )
+
+
+def largest_exact(design: "Design") -> int:
+    """The largest support that `lasso` gives to the homotopy first."""
+    return LARGEST_EXACT if design.storage.sparse is None else LARGEST_NATIVE_SPARSE
+
+
+def working_sets(n: int) -> tuple[int, ...]:
+    """The sizes of a proposal's working sets, out of `n` columns. Each is compiled."""
+    return tuple(size for size in (128, 512, 2048) if WORKING_SET_GAIN * size <= n)
+
+
+def factor_sizes(design: "Design", n: int) -> tuple[int, ...]:
+    """The numbers of free columns, out of `n`, for which a Newton system is factored."""
+    largest = min(n, LARGEST_WITH_RIDGE * n // design.task.shape[1])
+    sizes = (128, 256, 512) if design.has_columns else (128,)
+    return (*(size for size in sizes if 3 * size < 2 * largest), largest)
+
+
+def products_per_factor(design: "Design", n: int, k: Array) -> Int[Array, ""]:
+    """How many products with the Hessian cost as much as factoring `k` of `n` columns."""
+    if not design.has_columns:
+        return k
+    # A Gram matrix does about this many times the work of a product in a given time.
+    return (k / (DENSE_GAIN * n) * k).astype(jnp.int32)

@@ -24,6 +24,11 @@ class Tolerances(NamedTuple):
     converged: float
     certified: float
     gap: float
+    settled: float
+    shift: float
+    flat: float
+    solved: float
+    refuted: float
 
 
 def tolerances(
@@ -73,4 +78,16 @@ def tolerances(
         certified=5e-9 if data_eps < 1e-10 else 5e-5,
         # The largest share of the objective that a success may leave to gain.
         gap=1e-8 if limiting < 1e-10 else 1e-4,
+        # The rest are the iterative solver's. It stops at this KKT violation, which
+        # is round-off in the data but for the last digit or two.
+        settled=data_eps**0.8,
+        # Added to the unit diagonal of a Hessian that may be singular, before it is
+        # factored. Round-off then puts `eps / shift` of a solution in the null space.
+        shift=eps ** (2 / 3),
+        # A Rayleigh quotient of that Hessian which only a null vector has.
+        flat=eps**1.25,
+        # The relative residual at which a derivative's linear solve stops, and the one
+        # at which a recomputed residual shows that it has only seemed to converge.
+        solved=data_eps**0.75,
+        refuted=1e-3,
     )

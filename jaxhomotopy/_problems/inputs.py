@@ -11,15 +11,39 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, DTypeLike
+from jaxtyping import Array, DTypeLike, Float
 
 from .._engine.designs.base import Design
 from .._engine.designs.dense import Dense
-from .operators import as_operator, is_operator, operator_dtype, unwrapped
+from .._engine.designs.parts import Complex
+from .operators import (
+    as_operator,
+    complex_ends,
+    is_operator,
+    operator_dtypes,
+    operator_shape,
+    unwrapped,
+)
 
 
 def as_array(name: str, value: Any) -> Any:
     """A real NumPy or JAX array, with its dtype unchanged."""
+    value = as_numbers(name, value)
+    _require_real(name, not jnp.iscomplexobj(value))
+    return value
+
+
+def _require_real(name: str, real: bool) -> None:
+    if not real:
+        raise TypeError(
+            f"`{name}` is complex, but must be real here. `lasso`, `group_lasso` and "
+            "`multitask_lasso` take a complex `A` and `y`. For the other solvers and a "
+            "real signal, stack the measurements' real and imaginary parts as rows."
+        )
+
+
+def as_numbers(name: str, value: Any) -> Any:
+    """A real or complex NumPy or JAX array, with its dtype unchanged."""
     if not isinstance(value, jax.Array):
         try:
             nested = isinstance(value, list | tuple)
@@ -36,19 +60,14 @@ def as_array(name: str, value: Any) -> Any:
                 f"`{name}` is not an array of numbers ({error}). Pass a rectangular "
                 "array with no missing values."
             ) from None
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(
-            f"`{name}` is complex, but the solvers take real data. For complex "
-            "measurements of a real signal, stack the real and imaginary parts as rows."
-        )
     if not (value.dtype == bool or jnp.issubdtype(value.dtype, jnp.number)):
         raise TypeError(f"`{name}` must hold numbers, but its dtype is {value.dtype}.")
     return value
 
 
 def working_dtype(*dtypes: DTypeLike) -> np.dtype:
-    """The widest floating-point type given, at least float32; JAX's default if none."""
-    sizes = [np.dtype(d).itemsize for d in dtypes if jnp.issubdtype(d, jnp.floating)]
+    """The widest real precision given, at least float32; JAX's default if none."""
+    sizes = [jnp.finfo(d).bits // 8 for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
     return jax.dtypes.canonicalize_dtype("f4" if max(sizes, default=8) <= 4 else "f8")
 
 
@@ -88,14 +107,63 @@ def as_design(
     A = unwrapped(A)
     if is_operator(A):
         vector = as_array(names[1], y)
-        dtype = working_dtype(operator_dtype(A), *_declared(y, vector))
-        design = as_operator(A, dtype)
-        _check_shapes(design.shape, vector.shape, names)
-        return design, cast(vector, dtype)
+        dtype = working_dtype(*operator_dtypes(A), *_declared(y, vector))
+        _require_real(names[0], not any(complex_ends(A)))
+        _check_shapes(operator_shape(A), vector.shape, names)
+        return as_operator(A, dtype), cast(vector, dtype)
     A, y = as_system(A, y, names)
     if A.shape[0] == 0:  # a row of zeros is inert, and spares the engine empty arrays
         A, y = jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
     return Dense(A), y
+
+
+def is_complex(A: Any, y: Any) -> bool:
+    """Whether the design or the measurements are complex."""
+    if isinstance(A, Design):
+        return False
+    # NumPy's and JAX's arrays, the usual case, are not converted twice.
+    A = A if is_operator(A) or hasattr(A, "dtype") else as_numbers("A", A)
+    return any(complex_ends(A)) or jnp.iscomplexobj(as_numbers("y", y))
+
+
+def as_stacked_design(
+    A: Any, y: Any, name: str, tasks: bool
+) -> tuple[Design, Float[Array, "tasks parts m"], bool]:
+    """Real or complex data in real form, and whether the coefficients are complex.
+
+    The measurements `y`, called `name`, have a column for each of several `tasks`, or
+    are a vector. They get two parts if anything is complex. So do the design's rows if
+    it is complex itself, and its columns if it also takes complex vectors.
+    """
+    A, values = unwrapped(A), as_numbers(name, y)
+    if tasks and (values.ndim != 2 or values.shape[1] == 0):
+        raise ValueError(
+            f"`{name}` must be a matrix with a column for each task, but its shape is "
+            f"{values.shape}. For one task call `lasso`, and batch with `jax.vmap`."
+        )
+    matrix = A if is_operator(A) else as_numbers("A", A)
+    dtypes = operator_dtypes(A) if is_operator(A) else _declared(A, matrix)
+    dtype = working_dtype(*dtypes, *_declared(y, values))
+    shape = values.shape[:1] if tasks else values.shape
+    _check_shapes(operator_shape(matrix), shape, ("A", name))
+    (takes, gives), imaginary = complex_ends(matrix), jnp.iscomplexobj(values)
+    if takes and imaginary and not gives:
+        raise TypeError(
+            f"`{name}` is complex, but the operator `A` gives real vectors. Pass real "
+            "measurements."
+        )
+    if is_operator(A):
+        design = as_operator(A, dtype)
+    else:
+        if len(values) == 0:  # as in `as_design`
+            matrix = np.zeros((1, matrix.shape[1]), matrix.dtype)
+            values = np.zeros((1, *values.shape[1:]), values.dtype)
+        design = Dense(cast(matrix.real, dtype))
+        design = Complex(design, Dense(cast(matrix.imag, dtype))) if takes else design
+    rows = values.T if tasks else values[None]
+    parts = [rows.real, rows.imag] if gives or imaginary else [rows]
+    stack = jnp.stack if isinstance(rows, jax.Array) else np.stack
+    return design, cast(stack(parts, axis=1), dtype), takes or (imaginary and not gives)
 
 
 def _declared(given: Any, array: Any) -> list[DTypeLike]:

@@ -14,7 +14,9 @@ from .._engine.solve import solve
 from .._jax.arrays import divide, finite
 from .._jax.compile import jit
 from .._status import Status, first_failure, raise_on_failure
-from .inputs import as_design, as_flag, as_system
+from .grouped import solve_grouped
+from .inputs import as_design, as_flag, as_system, is_complex
+from .large import may_be_large, solve_large
 from .posed import Posed, pose
 from .solution import Solution, as_start, lasso_solution
 
@@ -88,9 +90,7 @@ def lasso(
         print(solution.x)  # [2. 0.]
         ```
     """
-    posed = pose(
-        *as_design(A, y),
-        lam,
+    options: dict[str, Any] = dict(
         l2=l2,
         positive=positive,
         lower=lower,
@@ -102,6 +102,13 @@ def lasso(
         capacity=capacity,
         max_steps=max_steps,
     )
+    if is_complex(A, y):
+        return solve_grouped(
+            A, y, lam, init=init, predictor=predictor, throw=throw, **options
+        )
+    posed = pose(*as_design(A, y), lam, **options)
+    if may_be_large(posed, capacity) and as_flag("predictor", predictor):
+        return solve_large(posed, init, capacity, max_steps, throw)
     return _solved(posed, init, predictor, throw)
 
 

@@ -13,13 +13,17 @@ from jaxtyping import Array, Float
 
 from .._engine.designs.base import Design
 from .._engine.designs.operator import Operator
+from .._engine.designs.parts import Complex
 from .._engine.designs.sparse import Sparse
 from .._jax.arrays import positions
 from .._jax.compile import jit
 
 
 class _LineaxProduct(eqx.Module):
-    """A Lineax operator, split so that all its leaves are arrays."""
+    """A Lineax operator on real vectors, split so that all its leaves are arrays.
+
+    A complex vector stands as its real parts and then its imaginary parts.
+    """
 
     arrays: list[Array | None]
     rest: tuple[Any, ...] = eqx.field(static=True)
@@ -28,7 +32,17 @@ class _LineaxProduct(eqx.Module):
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         leaves = eqx.combine(self.arrays, list(self.rest))
         operator = jax.tree.unflatten(self.structure, leaves)
-        return operator.mv(x.astype(operator.in_structure().dtype))
+        if complex_ends(operator)[0]:
+            x = jax.lax.complex(*jnp.split(x, 2))
+        if not _is_polymorphic(operator):
+            x = x.astype(operator.in_structure().dtype)
+        y = operator.mv(x)
+        return jnp.concatenate([y.real, y.imag]) if jnp.iscomplexobj(y) else y
+
+
+def _is_polymorphic(A: Any) -> bool:
+    """Whether an operator computes in the precision of its vector, as ours do."""
+    return getattr(A, "widens", False)
 
 
 def _is_lineax(A: Any) -> bool:
@@ -52,8 +66,15 @@ def is_operator(A: Any) -> bool:
     return isinstance(A, sparse.JAXSparse) or _is_scipy(A) or _is_lineax(A)
 
 
-def operator_dtype(A: Any) -> np.dtype:
-    """The dtype of an operator that maps real vectors to real vectors."""
+def complex_ends(A: Any) -> tuple[bool, bool]:
+    """Whether a matrix or an operator takes complex vectors, and whether it gives them."""
+    ends = (A.in_structure(), A.out_structure()) if _is_lineax(A) else (A, A)
+    takes, gives = (np.dtype(getattr(end, "dtype", float)).kind == "c" for end in ends)
+    return takes, gives
+
+
+def operator_dtypes(A: Any) -> tuple[np.dtype, ...]:
+    """The dtypes that fix the precision of an operator from vectors to vectors."""
     ends = (A.in_structure(), A.out_structure()) if _is_lineax(A) else (A,)
     rank = 1 if _is_lineax(A) else 2
     if any(len(getattr(end, "shape", ())) != rank for end in ends):
@@ -61,24 +82,33 @@ def operator_dtype(A: Any) -> np.dtype:
             "`A` must map one vector to one vector. Flatten its input and its output, "
             "and batch with `jax.vmap`."
         )
-    if any(jnp.issubdtype(end.dtype, jnp.complexfloating) for end in ends):
-        raise TypeError(
-            "`A` is complex, but the solvers take real data. For complex measurements "
-            "of a real signal, concatenate their real and imaginary parts."
-        )
-    return ends[0].dtype
+    return A.dtypes if _is_polymorphic(A) else (ends[0].dtype,)
+
+
+def operator_shape(A: Any) -> tuple[int, ...]:
+    """The shape of the matrix that an operator stands for."""
+    return (A.out_size(), A.in_size()) if _is_lineax(A) else tuple(A.shape)
 
 
 def as_operator(A: Any, dtype: np.dtype) -> Design:
-    """The design of an operator or a sparse matrix, in `dtype`."""
+    """The design of an operator or a sparse matrix, in the real `dtype`."""
+    (m, n), (takes, gives) = operator_shape(A), complex_ends(A)
     if _is_lineax(A):
         leaves, structure = jax.tree.flatten(A)
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         product = _LineaxProduct(arrays, tuple(rest), structure)
-        return Operator(product, (A.out_size(), A.in_size()), dtype)
+        shape = m * (1 + gives), n * (1 + takes)
+        return Operator(product, np.ones((), dtype), shape, _is_polymorphic(A))
     if _is_scipy(A):
-        return from_scipy(A, dtype)
-    return _from_coordinates(*_coordinates(A), tuple(A.shape), dtype)
+        parts = [from_scipy(part, dtype) for part in _parts(A)]
+    else:
+        values, *places = _coordinates(A)
+        parts = [_from_coordinates(v, *places, (m, n), dtype) for v in _parts(values)]
+    return Complex(*parts) if takes else parts[0]
+
+
+def _parts(v: Any) -> tuple[Any, ...]:
+    return (v.real, v.imag) if v.dtype.kind == "c" else (v,)
 
 
 def from_scipy(A: Any, dtype: np.dtype, room: int = 0) -> Sparse:

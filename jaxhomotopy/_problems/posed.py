@@ -102,7 +102,13 @@ def pose(
         by_column("upper", upper),
         precision,
         limits(
-            (m, n), precision.work, capacity, max_steps, ridge=ridge, bounded=bounded
+            (m, n),
+            precision.work,
+            capacity,
+            max_steps,
+            ridge=ridge,
+            bounded=bounded,
+            holds_atoms=design.holds_atoms,
         ),
         as_flag("positive", positive),
         as_flag("intercept", intercept),

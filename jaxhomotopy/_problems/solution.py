@@ -45,7 +45,8 @@ class Solution(eqx.Module):
     def intercept(self) -> Float[Array, ""]:
         """The fitted intercept, or 0 if none was asked for."""
         if self._intercept is None:
-            return jnp.zeros_like(self.x, shape=jnp.shape(self.x)[:-1])
+            shape, axis = jnp.shape(self.x), jnp.ndim(self.steps)
+            return jnp.zeros_like(self.x, shape=shape[:axis] + shape[axis + 1 :])
         return self._intercept
 
     @property
@@ -61,7 +62,8 @@ class Solution(eqx.Module):
     def __repr__(self) -> str:
         if not has_values(self):
             return outline(self)
-        nonzeros = np.count_nonzero(np.atleast_1d(self.x), axis=-1)
+        axes = tuple(range(np.ndim(self.steps), np.ndim(self.x)))
+        nonzeros = np.count_nonzero(self.x, axis=axes)
         facts = {"x": brief(self.x), "nonzeros": span(nonzeros)}
         if self._intercept is not None:
             facts["intercept"] = brief(self._intercept)
@@ -100,6 +102,13 @@ def lasso_solution(
         x, correlation, force = attach_constrained(problem, result, solved, sizes)
         multiplier = jnp.where(solved, -problem.equality.gains * force, 0)
         kind = partial(EqualitySolution, multiplier=multiplier)
+    return as_solution(problem, result._replace(x=x, correlation=correlation), kind)
+
+
+def as_solution(problem: Problem, result: Result, kind: Any = Solution) -> Solution:
+    """A result that has its derivatives, with its dual and its intercept."""
+    x, correlation = result.x, result.correlation
+    solved = result.status == Status.success
     usable = solved & jnp.isfinite(problem.weights)
     dual = divide(
         jnp.where(usable, correlation, 0), jnp.where(usable, problem.weights, 0)
@@ -107,6 +116,11 @@ def lasso_solution(
     dual = problem.penalty.subgradient(x, dual)
     intercept = problem.quadratic.intercept(x)
     if intercept is not None:
-        reached = jnp.where(result.kkt < jnp.inf, lax.stop_gradient(intercept), 0)
-        intercept = jnp.where(solved, intercept, reached)
+        intercept = settled_intercept(intercept, result)
     return kind(x, dual, result.steps, result.kkt, result.status, _intercept=intercept)
+
+
+def settled_intercept(intercept: Array, result: Result) -> Array:
+    """An intercept that is finite and has no derivative if the solve has failed."""
+    reached = jnp.where(result.kkt < jnp.inf, lax.stop_gradient(intercept), 0)
+    return jnp.where(result.status == Status.success, intercept, reached)

@@ -64,7 +64,7 @@ def brief(value: Any) -> str:
     if not eqx.is_array(value):
         return eqx.tree_pformat(value)
     if value.ndim == 0:
-        return format(value.item(), ".4g" if value.dtype.kind == "f" else "")
+        return format(value.item(), ".4g" if value.dtype.kind in "fc" else "")
     return f"{value.dtype}[{','.join(map(str, value.shape))}]"
 
 

@@ -38,8 +38,11 @@ class Design(eqx.Module):
     """The base class. Its defaults suit every design whose residual is `y - Ax`."""
 
     has_rows: ClassVar[bool] = True
-    # Whether it computes in a wider dtype once its arrays are cast to that.
-    widens: ClassVar[bool] = True
+
+    @property
+    def widens(self) -> bool:
+        """Whether it computes in a wider dtype once its arrays are cast to that."""
+        return True
 
     @property
     @abc.abstractmethod
@@ -154,6 +157,25 @@ class Design(eqx.Module):
     def matrix(self) -> Float[Array, "m n"] | None:
         """`A`, if it is held in memory, so that its columns are cheap to read."""
         return None
+
+    @property
+    def has_columns(self) -> bool:
+        """Whether `restricted` can read some of its columns out cheaply."""
+        return self.matrix is not None
+
+    def restricted(self, index: Int[Array, " k"]) -> "Design":
+        """A design held in memory, of some columns of `A`. Empty slots are arbitrary."""
+        raise NotImplementedError
+
+    @property
+    def task(self) -> "Design":
+        """The design of one task, which is all of it unless it stacks several."""
+        return self
+
+    @property
+    def tasks(self) -> int:
+        """The number of tasks."""
+        return self.shape[1] // self.task.shape[1]
 
     @property
     def storage(self) -> Storage:

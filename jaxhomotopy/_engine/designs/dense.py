@@ -64,6 +64,9 @@ class Dense(Design):
     def matrix(self) -> Array:
         return self.A
 
+    def restricted(self, index: Array) -> Design:
+        return Dense(self.A.at[:, index].get(mode="clip", wrap_negative_indices=False))
+
     def gram_matrix(self) -> Array:
         return dot(self.A.T, self.A)
 

@@ -1,17 +1,19 @@
 """A design that is known only through its product with a vector."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from ..._jax.arrays import single
 from ..._jax.control import cond
 from ..._jax.products import at_full_precision
+from ..sizes import LARGEST_ATOMS
 from .base import Design
 
 # Random probes estimate an operator's column norms to about 12%.
@@ -19,12 +21,24 @@ _PROBES = 32
 
 
 class Operator(Design):
-    """A linear function. It is never made dense."""
+    """A linear function. It is never made dense.
+
+    It computes in the dtype of `one`. If it is `polymorphic`, that may be cast.
+    """
 
     matvec: Callable[[Array], Array]  # a pytree whose leaves are all arrays
+    one: Float[Array, ""]
     size: tuple[int, int] = eqx.field(static=True)
-    dtype: jnp.dtype = eqx.field(static=True)
-    widens: ClassVar[bool] = False
+    polymorphic: bool = eqx.field(static=True)
+
+    @property
+    def widens(self) -> bool:
+        return self.polymorphic
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        """The dtype of its vectors."""
+        return self.one.dtype
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,6 +61,15 @@ class Operator(Design):
             return cond(column < self.size[1], partial(self.atom, column), empty)
 
         return lax.map(atom, index)
+
+    def holds_atoms(self, slots: int) -> bool:
+        return slots * self.size[0] <= LARGEST_ATOMS
+
+    def for_guess(self, scales: Array, target: Array) -> tuple[Design, Array]:
+        if not self.polymorphic:
+            return super().for_guess(scales, target)
+        narrow = dataclasses.replace(self, one=single(self.one))
+        return Design.for_guess(narrow, single(scales), target)
 
     def column_norms(self, weights: Array | None = None) -> Array:
         # Exact norms cost m products, so many rows are sketched: E (aᵀξ)² = ‖a‖².

@@ -55,6 +55,13 @@ class Weighted(Design):
         weights = jnp.pad(self.weights, (0, len(rows)), constant_values=1)
         return Weighted(stacked(self.design, rows), weights)
 
+    @property
+    def has_columns(self) -> bool:
+        return self.design.has_columns
+
+    def restricted(self, index: Array) -> Design:
+        return Weighted(self.design.restricted(index), self.weights)
+
     def gram_matrix(self) -> Array | None:
         A = self.design.matrix
         return None if A is None else dot(self.weigh(A.T), A)

@@ -25,7 +25,9 @@ from ..sizes import (
 from .unit import UnitProblem, from_unit, to_unit, typical_weight
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
+    """The state of FISTA, on a `UnitProblem`."""
+
     x: Float[Array, " n"]
     ahead: Float[Array, " n"]  # x, extrapolated
     residual: Float[Array, " m"]
@@ -56,18 +58,18 @@ def predict(
         z, inflation = to_unit(problem, x), one
         residual = model.residual(z)
     error, steps = jnp.where(weight < jnp.inf, jnp.inf, 0 * one), jnp.int32(FISTA_STEPS)
-    it = _Iterate(z, z, residual, residual, one, 0 * one, inflation, error, steps)
+    it = Iterate(z, z, residual, residual, one, 0 * one, inflation, error, steps)
 
     size = max(m, SMALLEST_WORKING_SET)
     wide = working_sets and n >= WORKING_SET_GAIN * size and not problem.penalty.bounded
     if wide and problem.design.matrix is not None:
         it = _on_working_sets(problem, weight, it, size)
     else:
-        it = _settle(model, weight, it)
+        it = settle(model, weight, it)
     return from_unit(problem, it.x, (it.error < USEFUL) & (weight < jnp.inf))
 
 
-def _shrink(model: UnitProblem, weight: Array, it: _Iterate) -> _Iterate:
+def _shrink(model: UnitProblem, weight: Array, it: Iterate) -> Iterate:
     """One step of FISTA."""
     inflation, rate = jnp.maximum(it.inflation * CONTINUATION, 1), 1 / it.curvature
     moved = it.ahead + model.design.correlate(it.residual_ahead) * rate
@@ -80,7 +82,7 @@ def _shrink(model: UnitProblem, weight: Array, it: _Iterate) -> _Iterate:
     bend = model.design.squared(step, it.residual_ahead - residual)
     age = jnp.where(progress < 0, 0, it.age + 1)
     momentum = age / (age + 3)
-    return _Iterate(
+    return Iterate(
         x,
         x + momentum * (x - it.x),
         residual,
@@ -94,28 +96,30 @@ def _shrink(model: UnitProblem, weight: Array, it: _Iterate) -> _Iterate:
     )
 
 
-def _settle(model: UnitProblem, weight: Array, it: _Iterate) -> _Iterate:
+def settle(
+    model: UnitProblem, weight: Array, it: Iterate, goal: Array | float = SETTLED
+) -> Iterate:
     """Shrink until the iterate settles or its steps are spent."""
     return while_loop(
-        lambda it: (it.error > SETTLED) & (it.steps_left > 0),
+        lambda it: (it.error > goal) & (it.steps_left > 0),
         lambda it: _shrink(model, weight, it),
         it,
     )
 
 
 class _Round(NamedTuple):
-    it: _Iterate
+    it: Iterate
     scores: Float[Array, " n"]
     budget: Int[Array, ""]
 
 
 def _on_working_sets(
-    problem: Problem, weight: Array, it: _Iterate, size: int
-) -> _Iterate:
+    problem: Problem, weight: Array, it: Iterate, size: int
+) -> Iterate:
     """Shrink on the `size` most promising columns, chosen anew ever less often."""
     scales, n = divide(1, problem.norms) * divide(1, problem.scale), problem.n
 
-    def scores(it: _Iterate) -> Float[Array, " n"]:
+    def scores(it: Iterate) -> Float[Array, " n"]:
         """Positive everywhere, above 1 beyond the bound, and highest on the support."""
         residual = it.residual.astype(scales.dtype) * problem.scale
         correlation = problem.design.correlate(residual)
@@ -133,7 +137,7 @@ def _on_working_sets(
             error=jnp.full_like(it.error, jnp.inf),
             steps_left=last.budget,
         )
-        part = _settle(UnitProblem.of(problem, columns), weight, part)
+        part = settle(UnitProblem.of(problem, columns), weight, part)
         it = part._replace(
             x=scatter(part.x, columns, n), ahead=scatter(part.ahead, columns, n)
         )

@@ -1,5 +1,6 @@
 """The form in which predictors see a problem: float32, unit columns and a unit `y`."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,7 +33,7 @@ class UnitProblem(NamedTuple):
         weights = single(
             jnp.where(scales > 0, penalty.weights * scales * per_y, jnp.inf)
         )
-        bounds = [
+        lower, upper = [
             None if bound is None else to_unit(problem, bound, keep_infinite=True)
             for bound in (penalty.lower, penalty.upper)
         ]
@@ -42,9 +43,10 @@ class UnitProblem(NamedTuple):
                 gather(v, columns) for v in (scales, ridge, weights)
             )
         design, target = design.for_guess(scales, problem.quadratic.target * per_y)
-        return cls(
-            design, target, ridge, Penalty(weights, *bounds, positive=penalty.positive)
+        penalty = dataclasses.replace(
+            penalty, weights=weights, lower=lower, upper=upper
         )
+        return cls(design, target, ridge, penalty)
 
     def residual(self, z: Float[Array, " n"]) -> Float[Array, " m"]:
         """The residual of unit coefficients."""
@@ -71,10 +73,13 @@ def from_unit(problem: Problem, z: Array, useful: Array) -> Float[Array, " n"]:
     return jnp.where(useful & (problem.norms > 0), x, penalty.origin)
 
 
-def typical_weight(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def typical_weight(
+    problem: Problem, smallest: float = SMALLEST_WEIGHT
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A typical weight in unit form, and the largest correlation over it.
 
-    The weight is inf where a guess is not worth making.
+    The weight is inf where it is below the `smallest` share of that correlation, so that
+    a guess is not worth making.
     """
     scales, origin = (
         divide(1, problem.norms) * divide(1, problem.scale),
@@ -89,5 +94,5 @@ def typical_weight(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]
         maxima=[jnp.where(wanted, excess + weights, 0)],
     )
     weight = divide(total, number)
-    worthwhile = weight > SMALLEST_WEIGHT * strongest
+    worthwhile = weight > smallest * strongest
     return jnp.where(worthwhile, weight, jnp.inf), divide(strongest, weight)

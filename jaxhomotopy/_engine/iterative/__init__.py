@@ -1,0 +1,1 @@
+"""The iterative solver: for groups, complex data and supports too large to factor."""
