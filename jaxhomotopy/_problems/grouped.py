@@ -209,8 +209,9 @@ def _solve(
     count, parts, n = grouped.shape
 
     def widened(grouped: Grouped, start: Array | None) -> Solution:
+        design = grouped.design.widened(grouped.precision)
         grouped, start = grouped.precision.widen((grouped, start))
-        problem, intercepts = grouped.problem()
+        problem, intercepts = dataclasses.replace(grouped, design=design).problem()
         result = solve(problem, budget, start, predictor)
         solution = iterative_solution(problem, result, throw)
         if not grouped.intercept:

@@ -111,6 +111,9 @@ class Narrow(Dense):
     def atom(self, column: Array) -> Array:
         return super().atom(column).astype(jnp.float64)
 
+    def restricted(self, index: Array) -> Design:
+        return Precision.of(self.A.dtype, jnp.float64).widen(super().restricted(index))
+
     @property
     def matrix(self) -> Array:
         return self.A.astype(jnp.float64)

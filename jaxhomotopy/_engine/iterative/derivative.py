@@ -96,10 +96,11 @@ def _pseudo_inverse(
     rhs = jnp.where(hessian.free, rhs, 0)
 
     def advance(last: _Pass) -> _Pass:
-        x, converged, singular = solve(
-            hessian, last.rhs, tol.solved, DERIVATIVE_PRODUCTS
-        )
         first, second = last.number == 0, last.number == 1
+        # A factor would amplify the round-off that falls in the null space.
+        x, converged, singular = solve(
+            hessian, last.rhs, tol.solved, DERIVATIVE_PRODUCTS, first
+        )
         again = jnp.where(first, singular, second & converged)
         product = hessian(jnp.where(first & again, divide(rhs, hessian.scales), x))
         # The residual that conjugate gradients update can lose touch with the true one.

@@ -104,12 +104,21 @@ class Solved(NamedTuple):
     singular: Bool[Array, ""]
 
 
-def solve(hessian: Hessian, rhs: Vector, accuracy: Array | float, most: int) -> Solved:
-    """Cut the residual of `H x = rhs` to `accuracy` times its size, in `most` products."""
+def solve(
+    hessian: Hessian,
+    rhs: Vector,
+    accuracy: Array | float,
+    most: int,
+    factor: Array | bool = True,
+) -> Solved:
+    """Cut the residual of `H x = rhs` to `accuracy` times its size, in `most` products.
+
+    It uses no factor unless `factor` holds.
+    """
     groups, no = hessian.groups, jnp.zeros((), bool)
     rhs, free = jnp.where(hessian.free, rhs, 0), hessian.free[: groups.n]
     sizes, needed = factor_sizes(hessian.design, groups.n), count(free)
-    fits = needed <= sizes[-1]
+    fits = factor & (needed <= sizes[-1])
     patience = products_per_factor(hessian.design, groups.n, needed)
     patience = jnp.where(fits, jnp.minimum(patience, most), most)
 
@@ -125,7 +134,7 @@ def solve(hessian: Hessian, rhs: Vector, accuracy: Array | float, most: int) -> 
         return ~carry[0], solved._replace(x=scatter(solved.x, index, rhs.size))
 
     solved = Solved(rhs, no, no)
-    if len(sizes) > 1 or not hessian.design.has_columns:
+    if len(sizes) > 1 or not hessian.design.has_columns or factor is not True:
         solved = _conjugate_gradients(
             hessian, hessian.by_blocks, rhs, accuracy, patience
         )

@@ -31,7 +31,7 @@ def solve(
     """Solve a problem whose penalty is a `Groups`, from `x`. Gradients are stopped."""
 
     def one(problem: Problem, x: Array | None, at_least: Array) -> Result:
-        result = iterate(problem, x, budget.max_steps, predictor, at_least)
+        result = iterate(problem.constant(), x, budget.max_steps, predictor, at_least)
         if budget.capacity is None:
             return result
         groups, status = problem.penalty, result.status
