@@ -124,6 +124,8 @@ def drive(
     penalty, validity = problem.penalty, problem.validate()
     valid, origin = validity == Status.success, finite(penalty.origin)
     x = jnp.where(valid, admissible(problem, start.x, limits.capacity), origin)
+    # An update leaves its start to the first action, whose atoms evaluate it for less.
+    deferred = start.factor is not None and limits.max_steps > 0
 
     def beginning(
         x: Array, residual: Array, steps: Array, factor: Factor | None
@@ -133,10 +135,17 @@ def drive(
         point = Point(x, residual, jnp.zeros_like(x))
         return _Run(point, evidence, steps, 0 * steps + PIVOTED, 0 * steps, factor)
 
+    def judge(search: _Search) -> _Search:
+        point = problem.at(search.run.point.x, search.run.point.residual)
+        certificate = certify(problem, point, search.run.evidence)
+        run = search.run._replace(point=point)
+        return search._replace(run=run, certificate=certificate)
+
     def advance(search: _Search) -> _Search:
-        run = search.run
-        run = run._replace(point=problem.at(run.point.x, run.point.residual))
-        certificate = certify(problem, run.point, run.evidence)
+        search = (
+            when(search.run.steps > 0, judge, search) if deferred else judge(search)
+        )
+        run, certificate = search.run, search.certificate
 
         # A first arrival must be exact to round-off. Later ones need only be optimal.
         arrived, arrivals = run.outcome == ARRIVED, search.arrivals
@@ -195,7 +204,8 @@ def drive(
         )
 
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    run = beginning(x, problem.quadratic.residual(x), zero, _carried(problem, start, x))
+    residual = problem.quadratic.target if deferred else problem.quadratic.residual(x)
+    run = beginning(x, residual, zero, _carried(problem, start, x))
     unchecked = Certificate(jnp.full((), jnp.inf, x.dtype), no, no)
     search = _Search(
         run, unchecked, zero + NEWTON_STEPS, zero, jnp.any(x != origin), ~valid
@@ -293,13 +303,17 @@ def _follow(
 ) -> _Run:
     """Factor, follow and polish. A dependent start only sheds columns, to run again."""
     point, penalty, first = run.point, problem.penalty, run.steps == 0
+    active, dependent, factor_eps = _active_set(problem, start, size, run)
+    sheds = jnp.any(dependent)
+    if run.factor is not None:
+        residual = problem.pinned_residual(point.x, penalty.pattern(point.x))
+        residual -= active.combine(problem, gather(point.x, active.index))
+        point = problem.at(point.x, jnp.where(first, residual, point.residual))
     homotopy = Homotopy.from_point(problem, point)
     if start.dual is not None:
         homotopy = select(
             first, Homotopy.from_dual(problem, point, start.dual), homotopy
         )
-    active, dependent, factor_eps = _active_set(problem, start, size, run)
-    sheds = jnp.any(dependent)
 
     state = State.start(problem, point, active)._replace(steps=run.steps)
     max_steps = jnp.where(sheds, 0, max_steps)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
-from ..._jax.arrays import diagonal_mask, dot, gather, positions
+from ..._jax.arrays import all_finite, diagonal_mask, dot, gather, positions
 from ..._jax.lapack import cholesky, solve_lower
 from ..newton import hessian_block
 from ..problem import Problem
@@ -102,7 +102,7 @@ class Factor(NamedTuple):
         """This buffer with the factor of `active` in its first slots."""
         padding = (0, self.columns.size - active.index.size)
         matrix = active.factor.astype(self.matrix.dtype)
-        usable &= jnp.all(jnp.isfinite(matrix))
+        usable &= all_finite(dot(matrix, jnp.ones_like(matrix[0])))
         return Factor(
             jnp.pad(active.index, padding, constant_values=active.slots.size),
             lax.dynamic_update_slice(self.matrix, jnp.where(usable, matrix, 0), (0, 0)),
