@@ -3,6 +3,7 @@
 from . import bases, criteria, native, nn, operators, streaming
 from ._applications.learning.tuning import TuneResult, tune
 from ._checkpoint.files import load, save
+from ._problems.generalized import generalized_lasso
 from ._problems.generalized_solution import GeneralizedSolution
 from ._problems.groups import group_lasso, multitask_lasso
 from ._problems.lasso import lam_max, lasso, lasso_gram
@@ -56,6 +57,7 @@ __all__ = [
     "criteria",
     "dantzig",
     "dantzig_path",
+    "generalized_lasso",
     "group_lasso",
     "l1_decode",
     "l1_receive",

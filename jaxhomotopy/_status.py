@@ -117,6 +117,10 @@ class Status(eqx.Enumeration):
         "A label in `groups` is negative or has no entry in `lam`. With one weight for "
         "each group, label the groups from 0 to `len(lam) - 1`."
     )
+    nonfinite_penalty = (
+        "`D` holds NaN or inf. Pass finite values; to force a row of `Dx` to zero, give "
+        "it an infinite `lam`."
+    )
 
 
 def first_failure(

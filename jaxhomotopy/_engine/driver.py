@@ -110,11 +110,16 @@ class _Search(NamedTuple):
 
 
 def drive(
-    problem: Problem, limits: Limits, start: Start, guessed: bool = False
+    problem: Problem,
+    limits: Limits,
+    start: Start,
+    guessed: bool = False,
+    least_norm: bool = True,
 ) -> tuple[Result, Factor | None]:
     """Solve exactly, and return the solution's factor if `start` has one.
 
-    `guessed` says that `start.x` is probably on the right pattern.
+    `guessed` says that `start.x` is probably on the right pattern. Without `least_norm`,
+    any of several exact fits will do.
     """
     if guessed:
         limits = limits.after_guess()
@@ -123,7 +128,9 @@ def drive(
     blocks, stages = limits.blocks if guessed else (), limits.stages
     penalty, validity = problem.penalty, problem.validate()
     valid, origin = validity == Status.success, finite(penalty.origin)
-    x = jnp.where(valid, admissible(problem, start.x, limits.capacity), origin)
+    x = jnp.where(
+        valid, admissible(problem, start.x, limits.capacity, least_norm), origin
+    )
     # An update leaves its start to the first action, whose atoms evaluate it for less.
     deferred = start.factor is not None and limits.max_steps > 0
 
@@ -231,7 +238,9 @@ def _succeeded(certificate: Certificate, outcome: Int[Array, ""]) -> Bool[Array,
     return certificate.optimal & (certificate.converged | (outcome == ARRIVED))
 
 
-def admissible(problem: Problem, x: Array, capacity: int) -> Array:
+def admissible(
+    problem: Problem, x: Array, capacity: int, least_norm: bool = True
+) -> Array:
     """`x` without what no solution holds, or the origin if it is no use as a start."""
     penalty, norms, tol = problem.penalty, problem.norms, problem.tol
     # Entries that dwarf the data would drown the residual in their round-off.
@@ -245,7 +254,7 @@ def admissible(problem: Problem, x: Array, capacity: int) -> Array:
     # Under weights as small as round-off, every exact fit is optimal. Only the path
     # from the origin leads to the fit of least ℓ1 norm.
     visible = heaviest > tol.converged * problem.scale
-    visible |= (problem.design.shape[0] >= problem.n) | jnp.any(
+    visible |= (problem.design.shape[0] >= problem.n or not least_norm) | jnp.any(
         problem.quadratic.l2 > 0
     )
     return jnp.where((size <= capacity) & visible, x, penalty.origin)

@@ -51,7 +51,7 @@ class Equality(eqx.Module):
             (all_finite((C, d)), Status.nonfinite_equality), otherwise=fit.fault
         )
         C, d = finite((C, d))
-        gains = _gains(*lax.stop_gradient((C, finite(fit.curvature))))
+        gains = row_gains(*lax.stop_gradient((C, finite(fit.curvature))))
         C, d = gains[:, None] * C, gains * d
         # Which rows are independent does not depend on the units of the columns.
         even = lax.stop_gradient(C * divide(1, jnp.max(jnp.abs(C), axis=0))[None, :])
@@ -109,7 +109,9 @@ class Equality(eqx.Module):
         return jnp.abs(self.d - dot(self.C, x)) <= slack
 
 
-def _gains(C: Float[Array, "p n"], curvature: Float[Array, " n"]) -> Float[Array, " p"]:
+def row_gains(
+    C: Float[Array, "p n"], curvature: Float[Array, " n"]
+) -> Float[Array, " p"]:
     """For each row, the geometric mean of `‖column‖ / |entry|`, weighted by `|entry|`.
 
     Heavier rows would make the columns nearly parallel, and lighter ones would be lost in

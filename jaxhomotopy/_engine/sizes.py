@@ -86,6 +86,12 @@ ADMM_BURST, ADMM_UNSETTLED, ADMM_BURSTS = 4, 0.3, 50
 # first-order ones a row has this norm among unit columns, near that of the design itself.
 HEAVY_ROWS, LIGHT_ROWS = 100.0, 4.0
 
+# The generalised lasso factors dense matrices, and its time grows as the cube of their
+# size. At these numbers of columns and of rows of `D`, a solve takes minutes.
+GENERALIZED_COLUMNS, GENERALIZED_ROWS = 2048, 8192
+# Its first or second proximal round is right on all but nearly singular faces.
+PROXIMAL_ROUNDS = 16
+
 # A streaming window's working set costs as much as a few homotopy steps, so this many
 # columns that violate their conditions are left to the homotopy.
 WINDOW_VIOLATORS = 2
@@ -200,6 +206,25 @@ def limits(
         min(max_steps, 2**30),
         lane_bytes,
     )
+
+
+def generalized_limits(
+    shape: tuple[int, int], p: int, capacity: int | None, max_steps: int | None
+) -> Limits:
+    """The limits of the dual of a generalised lasso, whose `D` has `p` rows."""
+    m, n = shape
+    if n > GENERALIZED_COLUMNS or p > GENERALIZED_ROWS:
+        raise ValueError(
+            f"`D` is {p}×{n}, but `generalized_lasso` factors dense matrices, and takes at "
+            f"most {GENERALIZED_ROWS} rows and {GENERALIZED_COLUMNS} columns. For "
+            "differences along a line, call `trend_filter`. Otherwise split the problem "
+            "into patches and batch them with `jax.vmap`, or use a sparse conic solver."
+        )
+    # `A` and `D` each have a scaled copy, a product, and an SVD with its workspace.
+    lane_bytes = 6 * (m + n + p) * n * 8
+    require_memory(lane_bytes, "the number of rows of `A`")
+    dual = limits((n, p), jnp.float64, capacity, max_steps, bounded=True).after_guess()
+    return dataclasses.replace(dual, lane_bytes=dual.lane_bytes + lane_bytes)
 
 
 def _stages(rank: int, capacity: int) -> tuple[int, ...]:

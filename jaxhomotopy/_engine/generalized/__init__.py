@@ -1,0 +1,1 @@
+"""The generalised lasso, whose penalty is on `Dx`."""
