@@ -165,6 +165,10 @@ def certify_quickly(
     missed = excess + tol.roundoff * misfit * problem.norms
     kkt = jnp.max(violations(problem, excess, problem.norms))
     optimal = jnp.all(missed <= (tol.gap * share / 6) * problem.weights)
+    if problem.equality is not None:
+        kkt /= jnp.maximum(divide(misfit, problem.scale), 1)
+        misfit = problem.design.norm(problem.holding(point.residual, 0))
+        optimal &= problem.is_feasible(point.x)
     optimal &= drift <= jnp.sqrt(tol.gap * share / 2) * misfit
     return Certificate(kkt, kkt <= tol.converged, optimal & (kkt <= tol.certified))
 

@@ -74,9 +74,15 @@ class Saddle(NamedTuple):
 
         The caller takes the image of the new step from that residual, as for any step.
         """
-        shortfall, force = self.equality.shortfall(x), 0
+        shortfall = self.equality.shortfall(x)
         small = jnp.abs(shortfall) < self.forgiven * self.equality.sizes(x)
-        shortfall = jnp.where(small, 0, shortfall)
+        return self.meeting(jnp.where(small, 0, shortfall), step, residual)
+
+    def meeting(
+        self, shortfall: Float[Array, " p"], step: Float[Array, " k"], residual: Array
+    ) -> tuple[Float[Array, " k"], Array]:
+        """As `constrained`, for a step that must raise `Cx` by `shortfall`."""
+        force = 0
         for _ in range(
             2
         ):  # the first pass leaves the round-off of the step it was given

@@ -17,6 +17,7 @@ from .._status import Status, first_failure, raise_on_failure
 from .grouped import solve_grouped
 from .inputs import as_design, as_flag, as_system, is_complex
 from .large import may_be_large, solve_large
+from .paths.lasso_path import traced
 from .posed import Posed, pose
 from .solution import Solution, as_start, lasso_solution
 
@@ -173,6 +174,7 @@ def lam_max(
     positive: bool = False,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    equality: tuple[Any, ArrayLike] | None = None,
     intercept: bool = False,
     sample_weight: ArrayLike | None = None,
     work_dtype: DTypeLike | None = None,
@@ -183,8 +185,9 @@ def lam_max(
     """The least `lam` at which the lasso with `lam * weights` has no penalised nonzero.
 
     Columns of weight 0 are fitted first, and `l2` matters only to them. Where the
-    bounds exclude zero, the nearest bound stands for it. The other arguments are
-    those of [`lasso`][jaxhomotopy.lasso].
+    bounds exclude zero, the nearest bound stands for it. With an `equality` that
+    excludes zero, this is the least `lam` above which the solution does not change. The
+    other arguments are those of [`lasso`][jaxhomotopy.lasso].
 
     Args:
         weights: One weight for each column. By default all are 1.
@@ -196,6 +199,7 @@ def lam_max(
         positive=positive,
         lower=lower,
         upper=upper,
+        equality=equality,
         intercept=intercept,
         sample_weight=sample_weight,
         work_dtype=work_dtype,
@@ -236,6 +240,10 @@ def _lasso(
 @partial(jit, static_argnames="weighted")
 def _lam_max(posed: Posed, weighted: bool) -> tuple[Array, Status]:
     def largest(problem: Problem, limits: Limits) -> tuple[Array, Status]:
+        if problem.equality is not None:
+            zero = jnp.zeros_like(problem.scale)
+            path = traced(zero.dtype, False, problem, limits, zero, top_only=True)
+            return rounded(path.lams[0], path.status)
         status, x = problem.validate(), finite(problem.penalty.origin)
         unweighted = problem.penalty.with_weights(jnp.zeros_like(x))
         if weighted:
@@ -250,7 +258,9 @@ def _lam_max(posed: Posed, weighted: bool) -> tuple[Array, Status]:
         problem = finite(problem)
         correlation = problem.at(x).correlation
         size = finite(unweighted.release(x, correlation).excess)
-        lam = jnp.max(divide(size, problem.weights))
+        return rounded(jnp.max(divide(size, problem.weights)), status)
+
+    def rounded(lam: Array, status: Status) -> tuple[Array, Status]:
         lam += lax.stop_gradient(_rounded_up(lam, posed.y.dtype) - lam)
         lam = jnp.where(lam > 0, lam, 0)
         return jnp.where(status == Status.success, lam, jnp.nan), status

@@ -92,6 +92,9 @@ class Descent(NamedTuple):
         # No correlation exceeds ‖column‖·‖y‖.
         (reach,) = reduce(maxima=[divide(problem.norms, weights)])
         height = far_above(reach * problem.scale, problem.tol.eps)
+        if problem.equality is not None:
+            # The shortfall of `Cx = d` must fade too, and knots can lie far above `reach`.
+            height = far_above(height, problem.tol.eps)
         return cls(
             problem.with_weights(weighted(lam_min, weights)), weights, lam_min, height
         )
@@ -107,6 +110,25 @@ class Descent(NamedTuple):
     def is_level(self, state: State) -> Bool[Array, ""]:
         """Whether no free column is penalised, so that `x` does not change with `lam`."""
         return count(gather(self.weights, state.active.index) > 0) == 0
+
+    def stands_still(self, state: State, end: Point, lam: Array) -> Bool[Array, ""]:
+        """Whether `x` stays put down to `lam`, where constraints can hold it too.
+
+        A free column moves at a rate near `weight / ‖column‖²`. Rates far below that are
+        round-off, or the fading of the homotopy's start. So is any motion while the
+        squared error is too small a share of the objective to count.
+        """
+        problem = self.problem
+        motion = jnp.abs(state.point.x - end.x) - 2 * problem.negligible
+        largest, reach = reduce(
+            maxima=[motion * problem.norms, divide(problem.norms, self.weights)]
+        )
+        slow = largest * reach <= problem.tol.gap * state.theta * self.height
+        return (
+            self.is_level(state)
+            | slow
+            | (reach * problem.scale < problem.tol.gap * lam)
+        )
 
     def frees_penalised(self, event: Event) -> Bool[Array, ""]:
         """Whether a penalised column enters. The first to do so marks `lam_max`."""
@@ -193,4 +215,6 @@ def _rounded(
     fits = is_rounding(
         design, residual, row_terms, problem.terms(x), problem.scale, tol
     )
+    if problem.equality is not None:
+        fits &= problem.is_feasible(x)
     return end._replace(x=x, residual=residual), fits

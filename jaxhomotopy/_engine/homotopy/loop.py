@@ -23,7 +23,7 @@ from ..problem import Problem
 from ..quadratic import Point
 from ..saddle import Saddle
 from .active_set import SWEEPS
-from .multiplier import dual_step, settled, unforced
+from .multiplier import dual_step, mended, settled, unforced
 from .pivot import pivot
 from .state import ARRIVED, INFEASIBLE, MAX_ENTRIES, Event, Homotopy, State
 
@@ -69,8 +69,10 @@ def follow(
             )
         if observer is not None:
             observer, event = observer.observe(state, end, event)
-        state = pivot(problem, homotopy, move(problem, state, end, event), end, event)
+        moved = move(problem, state, end, event)
+        state = pivot(problem, homotopy, moved, end, event)
         if infeasible is not None:
+            state = mended(problem, moved.point.x, state)
             state = state._replace(
                 outcome=jnp.where(infeasible, INFEASIBLE, state.outcome)
             )

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.arrays import dot, entry, gather, least, norm, positions, select
+from ..._jax.control import cond
 from ..problem import Problem
 from ..quadratic import Point
 from ..saddle import Saddle
-from .state import Event, Homotopy, State
+from .state import SWAPPED, Event, Homotopy, State
 
 
 def unforced(problem: Problem, state: State) -> Point:
@@ -37,7 +38,8 @@ def unforced(problem: Problem, state: State) -> Point:
 
 def settled(problem: Problem, state: State, saddle: Saddle, end: Point) -> Point:
     """`end`, with each coefficient on the breakpoint that it is within round-off of."""
-    x, near = end.x, saddle.resolution(problem, end.x)
+    # Unlike a polished point, the end of a step has the round-off of its stride too.
+    x, near = end.x, 4 * saddle.resolution(problem, end.x)
     for breakpoint in problem.penalty.segment(state.signs, state.signs != 0):
         x = jnp.where(
             (state.signs != 0) & (jnp.abs(x - breakpoint) <= near), breakpoint, x
@@ -73,6 +75,26 @@ def dual_step(
     )
     event = select(due, select(ends, entering, Event.pause(problem)), event)
     return state._replace(point=point), event, due & ~ends
+
+
+def mended(problem: Problem, x: Array, state: State) -> State:
+    """`state`, with the shortfall that it had at `x`, before a swap moved it.
+
+    A swap of near copies keeps `Cx` only nearly.
+    """
+    active = state.active
+
+    def mend() -> Point:
+        saddle, point = Saddle.of(problem, active.index, active.factor), state.point
+        assert saddle is not None
+        lost = dot(saddle.equality.rows, x - point.x)
+        step, residual = saddle.meeting(lost, 0 * saddle.rows[0], point.residual)
+        residual -= active.combine(problem, step)
+        return point._replace(x=point.x + active.spread(step), residual=residual)
+
+    return state._replace(
+        point=cond(state.outcome == SWAPPED, mend, lambda: state.point)
+    )
 
 
 def _direction(problem: Problem, saddle: Saddle, x: Array) -> Float[Array, " p"]:

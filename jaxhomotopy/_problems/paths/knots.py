@@ -137,6 +137,11 @@ class Recorder(NamedTuple):
             begun=self.begun | begins,
         )
 
+    def reopened(self, top: Bool[Array, ""]) -> "Recorder":
+        """Ready to store a step as row 0, with its own verdict, only if it is the `top`."""
+        kkt = jnp.where(top, 0, self.kkt)
+        return self._replace(kkt=kkt, optimal=self.optimal | top, begun=~top)
+
     def rewritten(self, row: Array, knot: Knot, basis: Any) -> "Recorder":
         """Set one row."""
 

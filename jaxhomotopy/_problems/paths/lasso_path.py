@@ -36,6 +36,7 @@ def lasso_path(
     positive: bool = False,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
+    equality: tuple[Any, ArrayLike] | None = None,
     intercept: bool = False,
     sample_weight: ArrayLike | None = None,
     work_dtype: DTypeLike | None = None,
@@ -52,7 +53,8 @@ def lasso_path(
         weights: One weight for each column. By default all are 1.
         lam_min: Where the path ends.
         max_nonzeros: End the path earlier, at the knot where one more column than this
-            would enter. Coefficients at a bound do not count.
+            would enter. Coefficients at a bound do not count. Under p constraints, up
+            to p columns that they hold at zero may count.
         max_steps: The most homotopy steps. By default `8 * capacity + 200`, and with
             bounds 4 more for each column, up to 4096 columns.
 
@@ -73,6 +75,7 @@ def lasso_path(
         positive=positive,
         lower=lower,
         upper=upper,
+        equality=equality,
         intercept=intercept,
         sample_weight=sample_weight,
         work_dtype=work_dtype,
@@ -94,20 +97,25 @@ def lasso_path(
 
 @partial(jit, static_argnames="stops_when_full")
 def _lasso_path(posed: Posed, lam_min: Array, stops_when_full: bool) -> Path:
-    dtype = posed.y.dtype
+    return posed.run(partial(traced, posed.y.dtype, stops_when_full), lam_min)
 
-    def traced(problem: Problem, limits: Limits, lam_min: Array) -> Path:
-        search = partial(trace, limits, dtype, stops_when_full)
-        recorder, steps, status = batchable(search, None, limits.lane_bytes)(
-            *lax.stop_gradient((problem, lam_min))
-        )
-        data, penalty = finite((problem, lam_min)), finite(problem.penalty)
-        line = partial(segment, limits.blocks)
-        knots = differentiable(recorder, line, data, status == Status.success)
-        bounds: Any = (penalty.lower, penalty.upper) if penalty.bounded else None
-        scale, kkt = finite(lax.stop_gradient(problem.scale)), recorder.kkt
-        return Path(
-            knots, recorder.length, scale, bounds, steps, kkt, status, problem.n
-        )
 
-    return posed.run(traced, lam_min)
+def traced(
+    dtype: DTypeLike,
+    stops_when_full: bool,
+    problem: Problem,
+    limits: Limits,
+    lam_min: Array,
+    top_only: bool = False,
+) -> Path:
+    """The differentiable path of a problem in the work dtype, with knots in `dtype`."""
+    search = partial(trace, limits, dtype, stops_when_full, top_only=top_only)
+    recorder, steps, status = batchable(search, None, limits.lane_bytes)(
+        *lax.stop_gradient((problem, lam_min))
+    )
+    data, penalty = finite((problem, lam_min)), finite(problem.penalty)
+    line = partial(segment, limits.blocks)
+    knots = differentiable(recorder, line, data, status == Status.success)
+    bounds: Any = (penalty.lower, penalty.upper) if penalty.bounded else None
+    scale, kkt = finite(lax.stop_gradient(problem.scale)), recorder.kkt
+    return Path(knots, recorder.length, scale, bounds, steps, kkt, status, problem.n)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from ..._engine.derivative import hessian_product, solve_on_support
+from ..._engine.derivative import hessian_product, saddle_solver, solve_on_support
 from ..._engine.problem import Problem
 from ..._engine.quadratic import Point
 from ..._jax.arrays import (
@@ -30,7 +30,8 @@ def line_through(
     if intercept is not None and quadratic.means is not None:
         intercept = jnp.stack([intercept, -dot(quadratic.means.columns, slope.x)])
     scale = lax.stop_gradient(problem.scale)
-    squares = misfit(point.residual, slope.residual, scale, problem.design.weigh)
+    residuals = (problem.holding(p.residual, 0) for p in (point, slope))
+    squares = misfit(*residuals, scale, problem.design.weigh)
     return Line(lam, gather(point.x, index), gather(slope.x, index), squares, intercept)
 
 
@@ -75,11 +76,20 @@ def segment(blocks: tuple[int, ...], data: tuple[Problem, Array], row: Row) -> L
     rhs = jnp.stack(
         [restricted(problem.at(x).correlation - lam * slopes), -unit * slopes]
     )
-    step, rate = lax.custom_linear_solve(
-        jax.vmap(product), rhs, lambda _, rhs: jax.vmap(solve)(rhs), symmetric=True
-    )
-    point, rate = problem.at(x + restricted(step)), restricted(rate)
-    slope = problem.at(rate, -design.apply(rate))
+    if problem.equality is None:
+        step, rate = lax.custom_linear_solve(
+            jax.vmap(product), rhs, lambda _, rhs: jax.vmap(solve)(rhs), symmetric=True
+        )
+        point, rate = problem.at(x + restricted(step)), restricted(rate)
+        slope = problem.at(rate, -design.apply(rate))
+    else:
+        shortfall, raised = problem.equality.shortfall(x), problem.equality.raised
+        (step, rate), forces = jax.vmap(saddle_solver(problem, free, blocks))(
+            rhs, jnp.stack([shortfall, 0 * shortfall])
+        )
+        x += step
+        point = problem.at(x, raised(problem.quadratic.residual(x), forces[0]))
+        slope = problem.at(rate, raised(-design.apply(rate), forces[1]))
 
     # At the knot a coefficient reaches a breakpoint, or a correlation its weight.
     bound = penalty.weights * jnp.sign(lax.stop_gradient(point.correlation))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from ..._engine.certificate import Certificate, Evidence, certify, certify_quickly
-from ..._engine.driver import verdict
+from ..._engine.driver import feasibility, verdict
 from ..._engine.homotopy.descent import Descent
 from ..._engine.homotopy.loop import move
 from ..._engine.homotopy.state import ARRIVED, FULL, SWAPPED, Event, State
@@ -47,14 +47,25 @@ def trace(
     stops_when_full: bool,
     problem: Problem,
     lam_min: Array,
+    top_only: bool = False,
 ) -> tuple[Recorder, Array, Status]:
+    """The knots, the steps and the status. With `top_only`, the second knot is the last."""
     descent, x = Descent.of(problem, lam_min), problem.penalty.origin
     index, point = jnp.zeros(limits.capacity, jnp.int32), problem.at(x)
     like = _knot(problem, lam_min, index, point, point)
     basis = _Basis(index.astype(jnp.int8), index[0])
-    recorder = Recorder.empty(like, basis, x, limits.max_steps, dtype)
+    recorder = Recorder.empty(
+        like, basis, x, 1 if top_only else limits.max_steps, dtype
+    )
     end, observer = descent.run(
-        limits, _Observer(descent, recorder, 0 * lam_min, 0 * x)
+        limits,
+        _Observer(
+            descent,
+            recorder,
+            0 * lam_min,
+            0 * x,
+            jnp.ones((), bool) if top_only else None,
+        ),
     )
 
     # The last knot has been polished since it was recorded.
@@ -83,9 +94,10 @@ def trace(
         validity == Status.success,
         jnp.where(stopped, ARRIVED, state.outcome),
     )
-    status = first_failure(
-        (valid, validity), otherwise=verdict(recorder.optimal, outcome)
+    status = feasibility(
+        problem, state.point.x, verdict(recorder.optimal, outcome), outcome
     )
+    status = first_failure((valid, validity), otherwise=status)
     # Invalid inputs leave one knot, of zeros.
     blank = jax.tree.map(jnp.zeros_like, (new, basis))
     recorder = recorder.rewritten(jnp.where(valid, recorder.length, 0), *blank)
@@ -106,7 +118,7 @@ def _knot(
     `pressed` marks the correlations that exceed their weight at the top of the segment.
     """
     line = line_through(problem, lam, index, point, slope)
-    knot = Knot(line, index, problem.design.norm(point.residual))
+    knot = Knot(line, index, problem.design.norm(problem.holding(point.residual, 0)))
     x, penalty = point.x, problem.penalty
     if penalty.lower is None or penalty.upper is None:
         return knot
@@ -127,12 +139,14 @@ class _Observer(NamedTuple):
         drift: A bound on the round-off that the updated residual has gathered.
         allowance: The largest that the loop has granted each column. A barred column
             stays beyond its weight for a while after the loop has cleared it.
+        top_only: Whether to stop as soon as the top of the path is known, if it may.
     """
 
     descent: Descent
     recorder: Recorder
     drift: Float[Array, ""]
     allowance: Float[Array, " n"]
+    top_only: Bool[Array, ""] | None
 
     def allows(self, end: Point) -> Bool[Array, ""]:
         return jnp.ones((), bool)
@@ -159,14 +173,24 @@ class _Observer(NamedTuple):
         # Only measuring tells what a swap has done, since it updates no correlation.
         drift = self.drift + problem.tol.drift * problem.scale + rounding
         drift = jnp.where(swapped, jnp.inf, drift)
-        begins = descent.frees_penalised(event)
-        due = (recorder.begun | begins) & ~arrives
+        if problem.equality is None:
+            begins = descent.frees_penalised(event)
+            due = (recorder.begun | begins) & ~arrives
+        else:
+            # A column can enter and stay at zero, so the top is known only once `x` has
+            # moved from it. Until then each level step ends at a candidate.
+            still = descent.stands_still(state, end, lam)
+            begins = recorder.begun | (~still & (motion > 0))
+            due, recorder = (
+                (begins | still) & ~arrives,
+                recorder.reopened(~begins & still),
+            )
         seen = self._replace(
             drift=drift, allowance=jnp.maximum(self.allowance, state.allowance)
         )
         kkt, _, optimal = seen._certified(state, event, lam, point, due)
 
-        level = descent.is_level(state)
+        level = descent.is_level(state) if problem.equality is None else still
         per_unit = jnp.where(
             level, 0, divide(recorder.unit, state.theta * descent.height)
         )
@@ -178,7 +202,14 @@ class _Observer(NamedTuple):
         knot = _knot(descent.at(lam), lam, index, point, slope, self._pressed(state))
         basis = _Basis(gather(state.signs, index).astype(jnp.int8), event.column)
         keep = (motion > 0) | ((arrives | level) & recorder.falls_to(lam))
+        if problem.equality is not None:
+            keep &= begins
         recorder = recorder.recorded(knot, basis, point.x, keep, begins)
+        if problem.equality is not None:
+            recorder = recorder._replace(begun=begins)
+        if self.top_only is not None:
+            stop = Event.arrival(problem, event.step_ratio)
+            event = select(self.top_only & recorder.begun, stop, event)
         # No `kkt` is negative. But XLA must see that the pivot waits for the certificate,
         # or it would copy the active set for each of them.
         event = event._replace(column=jnp.where(kkt < 0, n, event.column))
@@ -208,6 +239,7 @@ def _measured(
     design, active, x = problem.design, state.active, point.x
     values = gather(x, active.index)
     fresh = problem.pinned_residual(x, state.signs) - active.combine(problem, values)
+    fresh = problem.holding(fresh, problem.multiplier(point.residual))
     wanted = gather(problem.penalty.slopes(state.signs), active.index)
     wanted += problem.quadratic.ridge(active.index) * values
 
