@@ -64,6 +64,7 @@ nav:
       - Paths and constrained forms: paths.md
       - Updating a solution: updates.md
       - Linear programs and decoding: linear-programs.md
+      - Trend filtering: trend-filtering.md
       - Learning: learning.md
       - Streaming: streaming.md
       - Batches, operators and devices: scale.md

@@ -27,6 +27,7 @@ from ._problems.paths.constrained import (
 from ._problems.paths.lasso_path import lasso_path
 from ._problems.paths.path import Path
 from ._problems.solution import EqualitySolution, Solution
+from ._problems.trend import trend_filter
 from ._problems.updates.adapt import adapt_lam
 from ._problems.updates.leave_one_out import LeaveOneOutResult, leave_one_out
 from ._problems.updates.online import OnlineLasso
@@ -77,5 +78,6 @@ __all__ = [
     "save",
     "streaming",
     "track",
+    "trend_filter",
     "tune",
 ]

@@ -121,6 +121,20 @@ class Status(eqx.Enumeration):
         "`D` holds NaN or inf. Pass finite values; to force a row of `Dx` to zero, give "
         "it an infinite `lam`."
     )
+    nonfinite_samples = (
+        "`y` holds NaN or inf at a sample whose weight is not 0. To treat such samples "
+        "as missing, pass `sample_weight=jnp.isfinite(y)`."
+    )
+    invalid_times = (
+        "The times `t` are not finite and strictly increasing. Sort the samples by time, "
+        "and replace those at one time by their mean, with their count as its "
+        "`sample_weight`. If the times are too close for float32, subtract the first."
+    )
+    trend_failed = (
+        "The trend could not be certified as optimal in the precision of the work. If "
+        "that is float32, leave `work_dtype` out. Otherwise lower `order`, or bring `y`, "
+        "the spacing of `t` and the nonzero `sample_weight` closer to 1 in size."
+    )
 
 
 def first_failure(

@@ -57,6 +57,17 @@ FISTA_STEPS = 500
 # products with fewer cost no less. It pays once the design is this many times as wide.
 SMALLEST_WORKING_SET, WORKING_SET_GAIN = 128, 3
 
+# A trend's interior-point guess takes 10 to 50 steps; after this many it is stuck. Each
+# goes this share of the way to the boundary, as is usual for Mehrotra's method.
+INTERIOR_STEPS, BOUNDARY_SHARE = 100, 0.99
+# Near round-off, a step that leaves more than this share of the gap ends the guess.
+STAGNATION = 0.75
+# Rounds that only halve pieces too long for their round-off do not lower a trend's
+# objective. No signal can be halved more often than this.
+STALLED_ROUNDS = 32
+# Iterative refinement that has not settled after this many solves is not converging.
+REFINEMENTS = 8
+
 # The native predictor adds one column at a time. Where the support may pass this size,
 # shrinkage and one blocked factorisation are faster.
 LARGEST_NATIVE = 2048

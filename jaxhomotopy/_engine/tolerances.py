@@ -24,6 +24,8 @@ class Tolerances(NamedTuple):
     converged: float
     certified: float
     gap: float
+    tie: float
+    interior: float
     settled: float
     shift: float
     flat: float
@@ -78,6 +80,12 @@ def tolerances(
         certified=5e-9 if data_eps < 1e-10 else 5e-5,
         # The largest share of the objective that a success may leave to gain.
         gap=1e-8 if limiting < 1e-10 else 1e-4,
+        # A trend's multiplier ties with its bound if it passes it by no more than this
+        # share. That is far inside the gap, and far above the round-off of a long sum.
+        tie=eps**0.75,
+        # The relative gap at which an interior point's slacks are all round-off, so
+        # that further steps tell no more about the knots.
+        interior=eps / 256,
         # The rest are the iterative solver's. It stops at this KKT violation, which
         # is round-off in the data but for the last digit or two.
         settled=data_eps**0.8,

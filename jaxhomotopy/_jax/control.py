@@ -73,7 +73,11 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, *data: Any
+    body: Callable[[T, Any], tuple[T, Any]],
+    start: T,
+    xs: Any,
+    *data: Any,
+    reverse: bool = False,
 ) -> tuple[T, Any]:
     """`lax.scan`. `start`, `xs` or the further `data` must hold what `body` varies with."""
 
@@ -81,7 +85,7 @@ def scan(
         new, output = body(state, x)
         return varying(new, state), output
 
-    return lax.scan(step, varying(start, xs, data), xs)
+    return lax.scan(step, varying(start, xs, data), xs, reverse=reverse)
 
 
 def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
