@@ -102,6 +102,9 @@ HEAVY_ROWS, LIGHT_ROWS = 100.0, 4.0
 GENERALIZED_COLUMNS, GENERALIZED_ROWS = 2048, 8192
 # Its first or second proximal round is right on all but nearly singular faces.
 PROXIMAL_ROUNDS = 16
+# Its guess takes stages of this many ADMM iterations, each cheaper than a homotopy step.
+# Between stages the ADMM penalty changes by at most this factor.
+SPLIT_STAGES, SPLIT_ITERATIONS, SPLIT_GROWTH = 4, 30, 10
 
 # A streaming window's working set costs as much as a few homotopy steps, so this many
 # columns that violate their conditions are left to the homotopy.
@@ -232,7 +235,8 @@ def generalized_limits(
             "into patches and batch them with `jax.vmap`, or use a sparse conic solver."
         )
     # `A` and `D` each have a scaled copy, a product, and an SVD with its workspace.
-    lane_bytes = 6 * (m + n + p) * n * 8
+    # The start factors the Gram matrix of the rows of `D`.
+    lane_bytes = 8 * (6 * (m + n + p) * n + 2 * p * p)
     require_memory(lane_bytes, "the number of rows of `A`")
     dual = limits((n, p), jnp.float64, capacity, max_steps, bounded=True).after_guess()
     return dataclasses.replace(dual, lane_bytes=dual.lane_bytes + lane_bytes)

@@ -35,7 +35,7 @@ from ..._jax.lapack import inline, solve_lower
 from ..._status import Status, first_failure
 from ..certificate import within_gap
 from ..designs.dense import Dense
-from ..driver import Start, drive
+from ..driver import Result, Start, drive
 from ..homotopy.active_set import SWEEPS
 from ..penalty import Penalty
 from ..problem import Problem
@@ -43,6 +43,7 @@ from ..quadratic import Quadratic
 from ..sizes import ATTEMPTS, PROXIMAL_ROUNDS, Limits
 from ..tolerances import Tolerances
 from .face import Face
+from .start import guess_forces, nudge
 from .unit import Unit
 
 
@@ -78,23 +79,23 @@ def solve(
     limits: Limits, tol: Tolerances, unit: Unit, valid: Bool[Array, ""]
 ) -> tuple[Found, Int[Array, ""], Status]:
     """The solution, the number of steps and the status. Nothing is done unless `valid`."""
-    A, y, D, lam, (p, n) = *unit[:4], unit.D.shape
+    A, y, D, lam, n = *unit[:4], unit.D.shape[1]
     qr = inline(partial(jnp.linalg.qr, mode="r"), 2 * (len(A) + n) * n**2)
-    box = Penalty.of(p, jnp.zeros_like(lam), lower=-lam, upper=lam)
 
     def advance(search: _Search) -> _Search:
         root = jnp.sqrt(_proximal_weight(lam, search.rounds, tol))
         lower = qr(jnp.vstack([A, root * jnp.eye(n, dtype=A.dtype)])).T
         gradient = dot(y - dot(A, search.centre), A)
         target = dot(search.centre, lower) + solve_lower(lower, gradient[:, None])[:, 0]
-        problem = Problem.of(Quadratic.of(Dense(solve_lower(lower, D.T)), target), box)
-        result, _ = drive(problem, limits, Start(search.forces), least_norm=False)
-        residual = problem.quadratic.residual(result.x)
+        design = Dense(solve_lower(lower, D.T))
+        forces, residual, result = _dual(
+            limits, tol, unit, design, target, search.forces
+        )
         x = solve_lower(lower, residual[:, None], transpose=True)[:, 0]
         steps, rounds = search.steps + result.steps, search.rounds + 1
-        found = _on_face(unit, tol, x, result.x)
+        found = _on_face(unit, tol, x, forces)
         centre = _within_pattern(unit, x, found)
-        return _Search(found, centre, result.x, steps, rounds, result.status)
+        return _Search(found, centre, forces, steps, rounds, result.status)
 
     def limited(search: _Search) -> Bool[Array, ""]:
         status = search.status
@@ -109,10 +110,29 @@ def solve(
 
     x, forces, zero, no = 0 * A[0], jnp.zeros_like(lam), jnp.int32(0), valid & False
     nothing = Found(x, forces, forces != 0, forces, x[0] + jnp.inf, no, no)
-    start = _Search(nothing, x, forces, zero, zero, Status.success)
+    start = _Search(nothing, x, guess_forces(unit, tol), zero, zero, Status.success)
     search = while_loop(unfinished, advance, start)
     failure = Status.where(limited(search), search.status, Status.kkt_failed)
     return search.found, search.steps, first_failure((search.found.optimal, failure))
+
+
+def _dual(
+    limits: Limits,
+    tol: Tolerances,
+    unit: Unit,
+    design: Dense,
+    target: Array,
+    forces: Array,
+) -> tuple[Float[Array, " p"], Float[Array, " n"], Result]:
+    """Bounded least squares from `forces`: its solution, its residual and how it went."""
+    lam, zeros, start = unit.lam, jnp.zeros_like(forces), nudge(unit, forces, tol)
+    base = forces - start
+    box = Penalty.of(lam.size, zeros, lower=-lam - base, upper=lam - base)
+    problem = Problem.of(Quadratic.of(design, target - design.apply(base)), box)
+    result, _ = drive(problem, limits, Start(start, zeros), least_norm=False)
+    forces = jnp.where(result.x == box.upper, lam, jnp.clip(base + result.x, -lam, lam))
+    forces = jnp.where(result.x == box.lower, -lam, forces)
+    return forces, problem.quadratic.residual(result.x), result
 
 
 def _proximal_weight(
