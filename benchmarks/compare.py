@@ -128,8 +128,12 @@ def gradient(rng, lanes, m, n, spikes):
 
     A, probe = matrix(rng, m, n), rng.normal(size=n)
     Y, lams = batch(rng, [A] * lanes, spikes, 0.1)
-    X = dict(peers.shared(A, Y, lams))["SPAMS"]()
-    truth = gradients.exact_gradient(A, Y, X, probe)
+    spams = dict(peers.shared(A, Y, lams))["SPAMS"]
+
+    def closed_form():
+        return gradients.exact_gradient(A, Y, spams(), probe)
+
+    truth = closed_form()
 
     def call(solver, dtype=np.float64):
         return gradients.gradient(
@@ -137,8 +141,9 @@ def gradient(rng, lanes, m, n, spikes):
         )
 
     def others():
-        yield "unrolled FISTA", call(workloads.unrolled_fista)
-        if m * n < 10**5:  # these two do not scale further
+        yield "SPAMS and the closed form", closed_form
+        if m * n < 10**5:  # beyond, each of these takes minutes
+            yield "unrolled FISTA", call(workloads.unrolled_fista)
             yield "jaxopt", call(gradients.by_jaxopt)
             yield "cvxpylayers", call(gradients.by_cvxpylayers(m, n))
 

@@ -12,12 +12,11 @@ import jaxhomotopy as jh
 
 def exact_gradient(A, Y, X, probe):
     """The gradient of `Σ probe·x` in closed form, given the solutions."""
-    total = np.zeros_like(A)
-    for y, x in zip(Y, X, strict=True):
-        on, adjoint = x != 0, np.zeros_like(x)
-        adjoint[on] = np.linalg.solve(A[:, on].T @ A[:, on], probe[on])
-        total += np.outer(y - A @ x, adjoint) - np.outer(A @ adjoint, x)
-    return total
+    adjoints = np.zeros_like(X)
+    for adjoint, on in zip(adjoints, X != 0, strict=True):
+        columns = A[:, on]
+        adjoint[on] = np.linalg.solve(columns.T @ columns, probe[on])
+    return (Y - X @ A.T).T @ adjoints - (A @ adjoints.T) @ X
 
 
 def ours(A, Y, lams):
@@ -49,8 +48,10 @@ def by_cvxpylayers(m, n):
 
 
 def gradient(solve, A, Y, lams, probe):
-    """A call that returns the gradient of `Σ probe·x` in `A`."""
-    compiled = jax.jit(
-        jax.grad(lambda A, *data: jnp.sum(solve(A, *data) @ probe.astype(A.dtype)))
-    )
-    return lambda: compiled(A, Y, lams)
+    """A call that computes `Σ probe·x`, and returns its gradient in `A`."""
+
+    def value(A, Y, lams):
+        return jnp.sum(solve(A, Y, lams) @ probe)
+
+    compiled = jax.jit(jax.value_and_grad(value))
+    return lambda: compiled(A, Y, lams)[1]

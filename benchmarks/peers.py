@@ -47,7 +47,8 @@ def with_adelie(A, y, lam):
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder) / "problem.npz"
             np.savez(file, A=A, y=y, lam=lam)
-            subprocess.run([ADELIE, HERE / "adelie_peer.py", file], check=True)
+            command = [ADELIE, HERE / "adelie_peer.py", file]
+            subprocess.run(command, check=True, capture_output=True)
             with np.load(file) as data:
                 call = partial(np.copy, data["x"])
                 call.seconds = float(data["seconds"])
