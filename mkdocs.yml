@@ -74,10 +74,16 @@ nav:
       - Accuracy: accuracy.md
       - How it works: method.md
       - The textbook homotopy: textbook.md
-      - The papers' results: papers.md
       - Performance: performance.md
       - The native predictor: native.md
       - Limits: limits.md
+  - The papers' results:
+      - Overview: papers.md
+      - Regularisation paths: papers/paths.md
+      - The online lasso: papers/online-lasso.md
+      - Dynamic updating: papers/dynamic-updating.md
+      - Decoding and the Dantzig selector: papers/dantzig-and-decoding.md
+      - Streaming signals: papers/streaming.md
   - Reference:
       - API: api.md
       - Statuses: statuses.md
