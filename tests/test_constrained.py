@@ -216,6 +216,7 @@ def test_a_warm_start_saves_steps_and_any_start_is_safe(solver, bound):
     assert warm < cold / 2
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_lam_and_in_the_weights(rng):
     def loss(y, weights, rows, sigma):
         fit = jh.basis_pursuit(

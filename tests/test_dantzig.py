@@ -163,6 +163,7 @@ def test_a_new_row_takes_few_steps(rng):
     assert warm < cold / 4
 
 
+@pytest.mark.slow
 def test_limits_and_early_stops(rng):
     A, y = gaussian(rng)
     path = jh.dantzig_path(A, y, max_nonzeros=3)
@@ -191,6 +192,7 @@ def test_derivatives(rng):
     check_derivatives(outputs, (A, y, rng.uniform(0.05, 0.1, N)), rng)
 
 
+@pytest.mark.slow
 def test_a_bad_neighbour(rng):
     lam = np.where(np.arange(N) % 3, 0.1, np.inf)
     A, y = padded(*gaussian(rng), np.float32)

@@ -66,6 +66,7 @@ def test_the_path_with_weights_of_zero_and_inf(dtype):
             assert_optimal(A, y, lam * weights, path.evaluate(lam), best, dtype)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_path(rng):
     def outputs(A, y, lam):
         path = jh.dantzig_path(A, y, lam_min=lam / 8, max_steps=20)

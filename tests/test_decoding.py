@@ -112,6 +112,7 @@ def test_a_rounded_matrix_of_low_rank_keeps_its_rank(rng):
         assert loss == pytest.approx(float(exact_huber(factor, y, 0.5)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_difference_of_one_rounding_counts_if_it_fits_better_than_chance(rng):
     start = 2.0**24 - 2 * rng.integers(1, 2**20, RAW_SHAPE[0])
     late = rng.random(RAW_SHAPE[0]) < 0.5
@@ -322,6 +323,7 @@ def test_no_rows():
     assert not solution.recovered
 
 
+@pytest.mark.slow
 def test_the_receiver_stops_at_the_first_recovery(rng):
     problems = [corrupted(rng, errors) for errors in (1, 3, 6, 38)]
     As, ys, _, _ = map(np.stack, zip(*problems, strict=True))
@@ -400,6 +402,7 @@ def test_derivatives_of_robust_decoding(rng):
     ],
     ids=["l1", "robust"],
 )
+@pytest.mark.slow
 def test_a_bad_neighbour(solver, rng):
     check_bad_neighbour(solver, *corrupted(rng, 5, np.float32, noise=0.5)[:2])
 

@@ -125,10 +125,12 @@ def test_gram_form_and_dual():
 @pytest.mark.parametrize(
     "solver, bound", [(jh.basis_pursuit, 0.3), (jh.constrained_lasso, 3.0)]
 )
+@pytest.mark.slow
 def test_constrained_forms(solver, bound):
     assert_matches_differences(lambda *p: jnp.sin(solver(*p).x) @ PROBE, A, y, bound)
 
 
+@pytest.mark.slow
 def test_path_queries():
     def loss(A, y, weights, lam, residual, norm):
         path = jh.lasso_path(A, y, weights=weights, lam_min=0.01)

@@ -38,6 +38,7 @@ def test_a_solve_inside_an_x64_block_can_be_batched_outside_it():
     assert X.dtype == np.float32 and (X == 0.75).all()
 
 
+@pytest.mark.slow
 def test_no_batched_lapack_call_is_large_enough_to_use_the_thread_pool():
     # A race makes a poor test of a deadlock, so this reads its cause from the program.
     def loss(A, Y):

@@ -141,6 +141,7 @@ class Normalising(eqx.Module):
         return self.linear(jnp.concatenate([y / jnp.linalg.norm(y), jnp.abs(estimate)]))
 
 
+@pytest.mark.slow
 def test_learned_weights_beat_every_scalar_and_skip_failed_samples(rng):
     linear = jax.tree.map(jnp.zeros_like, eqx.nn.Linear(M + N, N, dtype="f4", key=KEY))
 

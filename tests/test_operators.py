@@ -69,6 +69,7 @@ def test_paths_and_constraints_on_a_sparse_matrix():
     np.testing.assert_allclose(jh.lam_max(matrix, y), largest_lam(A, y))
 
 
+@pytest.mark.slow
 def test_gradients_reach_an_operators_parameters(rng):
     n, rows = 256, np.sort(rng.choice(256, 80, replace=False))
     dct = np.asarray(jax.scipy.fft.dct(np.eye(n), norm="ortho", axis=0))[rows]

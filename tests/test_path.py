@@ -200,6 +200,7 @@ def test_a_path_stores_its_capacity_for_each_knot():
 
 
 @pytest.mark.parametrize("solver", [jh.lasso_path, jh.dantzig_path])
+@pytest.mark.slow
 def test_a_batch_of_paths_holds_no_copy_of_the_matrix(solver):
     def stored(m):
         A, Y = (jax.ShapeDtypeStruct(s, np.float32) for s in [(m, 256), (100, m)])

@@ -83,6 +83,7 @@ def test_an_accelerator_shares_the_matrix_and_bounds_its_memory(as_accelerator):
 
 
 @pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.slow
 def test_the_accelerator_route_gives_the_same_answers(layout, as_accelerator, rng):
     A, Y, lams = (
         rng.normal(size=(49, 99)),

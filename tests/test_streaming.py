@@ -309,6 +309,7 @@ def test_gradients_under_vmap_match_differences(rng):
         np.testing.assert_allclose(slope, (above - below) / 2e-7, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_batch_of_streams_in_a_scan():
     _, Phi, Y = recording()
     Ys = np.stack([Y, -Y], axis=1)

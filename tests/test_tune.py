@@ -61,6 +61,7 @@ def test_the_exact_minimum_is_attained_and_never_beaten():
         assert exact.value <= min(rivals) * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_exact_minimum_of_folds_whose_paths_end_beyond_float32_work():
     A, y = load_diabetes(return_X_y=True)
     A = scale(PolynomialFeatures(2, include_bias=False).fit_transform(A[:200]))
@@ -74,6 +75,7 @@ def test_the_exact_minimum_of_folds_whose_paths_end_beyond_float32_work():
     assert value == pytest.approx(peer.mse_path_[20].mean(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_raw_float32_table_is_tuned_and_refitted():
     A, y = (np.float32(v) for v in load_diabetes(return_X_y=True, scaled=False))
     A, y = A[:100] + np.float32(1e4), y[:100]

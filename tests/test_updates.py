@@ -116,6 +116,7 @@ def _on_support(x, weights):
     return columns.T @ columns, columns.T @ (A @ x) - weights * np.sign(x)
 
 
+@pytest.mark.slow
 def test_derivatives_equal_finite_differences(rng):
     excluded = np.arange(N) == 7
 

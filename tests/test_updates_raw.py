@@ -33,6 +33,7 @@ def left_out(i, A, y, lam, sample_weight, **options):
 
 
 @pytest.mark.parametrize("kind", RAW)
+@pytest.mark.slow
 def test_leave_one_out_on_raw_data(kind, dtype):
     for rng, A, y in raw_draws(kind, dtype, 1):
         lam = dtype(raw_lams(A, y)[2])
