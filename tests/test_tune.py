@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax import lax
 from learning_problems import SHAPE, SIGMA, criterion_of, regression
 from problems import largest_lam
 from reference import optimum
@@ -143,6 +144,35 @@ def test_a_function_that_is_never_flat_has_two_minima_and_fails_below_them():
 
     result = jh.tune(criterion, np.exp(2), l2=1.0)
     assert (result.lam, result.l2) == pytest.approx((np.exp(-3), 5), rel=0.02)
+
+
+def test_a_function_that_moves_by_jumps():
+    @jax.jit
+    def tuned(knots, values):
+        def criterion(lam):
+            # The values far above the knots differ by round-off.
+            wobble = 1e-12 * jnp.sin(lax.stop_gradient(jnp.log(lam)))
+            return values[jnp.searchsorted(knots, lam)] + wobble
+
+        return jh.tune(criterion)
+
+    for unit in (1e-9, 1.0, 1e9):
+        for knots, values in [
+            ([0.1, 2, 3, 40], [3, 2, 1, 2, 4]),  # between two decades
+            ([2, 3, 30, 900], [2, 1, 2, 5, 4]),  # behind a rise, and flat below
+            ([2e-3, 6e-3, 1e-2, 1e4], [2, 1, 2, 3, 4]),  # behind a long plateau
+            ([2, 3, 1e6, 1e12], [np.nan, 1, 4, np.nan, 4]),  # between failures
+        ]:
+            result = tuned(unit * np.array(knots, float), np.array(values, float))
+            assert result.value == pytest.approx(1)
+            assert (result.history.lam == result.lam).all()
+
+
+def test_the_search_comes_down_to_a_given_start():
+    def criterion(lam):  # as from a solver whose fit is arbitrary at a huge `lam`
+        return jnp.where(lam > 1e12, 6 + jnp.sin(jnp.log(lam)), shrunk(lam))
+
+    assert jh.tune(criterion, 100.0, steps=20).lam == pytest.approx(2, 1e-2)
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.1), optax.lbfgs()])

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._jax.arrays import finite
 from ..._problems.tables import weighted
 from ..._status import Status
 from .criterion import Criterion, evaluated, span, typical_curvature
@@ -49,7 +50,7 @@ class BuiltIn(eqx.Module):
         value, fits, status = evaluated(self.criterion, *penalty, fits)
         return value, Outcome(fits, status)
 
-    def span(self, pattern: Penalty) -> tuple[Array, Array]:
+    def span(self, pattern: Penalty, given: Array | None = None) -> tuple[Array, Array]:
         """The range of multiples of `pattern.lam` to search."""
         return span(self.criterion, pattern.lam)
 
@@ -77,11 +78,12 @@ class Custom(eqx.Module):
             )
         return jnp.asarray(value, penalty.lam.dtype), Outcome(None, Status.success)
 
-    def span(self, pattern: Penalty) -> tuple[Array, Array]:
-        """The range of multiples of `pattern.lam` to search."""
+    def span(self, pattern: Penalty, given: Array | None = None) -> tuple[Array, Array]:
+        """The range of multiples of `pattern.lam` to search, which heeds a `given` lam."""
+        level = jnp.max(finite(0 * pattern.lam if given is None else given))
         return bracket(
             lambda factor: or_inf(self(pattern.times(factor), None)[0]),
-            pattern.lam.dtype,
+            jnp.where(level > 0, level, jnp.inf),
         )
 
     def cold(self, penalty: Penalty) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, DTypeLike, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import divide, finite, positions
 
@@ -47,6 +47,11 @@ class Search(NamedTuple):
         best = jnp.argmin(self.values)
         return jnp.exp(self.points[best]), self.values[best]
 
+    @property
+    def stepwise(self) -> Bool[Array, ""]:
+        """Whether the search is over, and met no slope: the function moves by jumps."""
+        return (self.tried == EVALUATIONS) & jnp.all(self.slopes == 0)
+
     def told(self, value: Float[Array, ""], slope: Float[Array, ""]) -> "Search":
         """Record the proposal's value, and its slope in the logarithm."""
         done = Search(
@@ -75,39 +80,62 @@ class Search(NamedTuple):
         return candidates[jnp.argmin(floors)]
 
 
+class _Walk(NamedTuple):
+    """A walk down the decades of a factor."""
+
+    factor: Float[Array, ""]
+    flat: Bool[Array, ""]  # whether the value has yet to change
+    edge: Float[Array, ""]  # the lowest factor at which it had not
+    best: Float[Array, ""]  # the factor of the lowest value
+    lowest: Float[Array, ""]
+    done: Bool[Array, ""]
+
+    @property
+    def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Three decades on each side of the best; five below it if it is the edge."""
+        high = jnp.minimum(self.edge, 1e3 * self.best)
+        return jnp.minimum(1e-5 * high, 1e-3 * self.best), high
+
+
 def bracket(
-    function: Callable[[Array], Array], dtype: DTypeLike
+    function: Callable[[Array], Array], through: Float[Array, ""]
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A range to search, for a function of a factor whose units are unknown.
 
-    This comes down by decades from far above, where a lasso's solution is zero and
-    costs nothing, until the value rises. A failure is an infinite value.
+    This starts far above, where the penalty has removed all that it can and the value is
+    constant. It comes down by decades, at least `through` a given factor, until it has
+    crossed the range around the best value. A failure is an infinite value.
     """
-    decades = min(int(math.log10(jnp.finfo(dtype).max) / 2), 30)
-    start = jnp.asarray(10.0**decades, dtype)
+    limits = jnp.finfo(through.dtype)
+    start = jnp.full_like(through, 10.0 ** min(int(math.log10(limits.max) / 2), 30))
+    # Values this close are equal, to the solvers' accuracy or to the dtype's.
+    resolution = max(1e-8, 16 * float(limits.eps))
 
     def lower(walk: _Walk) -> _Walk:
         factor = walk.factor / 10
         value = function(factor)
-        # Until the value first changes, this is the flat region above `lam_max`.
-        flat = (walk.edge == walk.factor) & (
-            (value == walk.value) | (walk.edge == start)
+        solved = value < jnp.inf
+        same = jnp.abs(finite(value) - walk.lowest) <= resolution * jnp.abs(
+            finite(value)
         )
-        return _Walk(
-            factor, value, jnp.where(flat, factor, walk.edge), value > walk.value
+        same &= solved
+        flat = walk.flat & (same | ~solved | (walk.lowest == jnp.inf))
+        better = (value < walk.lowest) & ~same
+        walk = _Walk(
+            factor,
+            flat,
+            jnp.where(flat & solved, factor, walk.edge),
+            jnp.where(better | (flat & solved), factor, walk.best),
+            jnp.where(better, value, walk.lowest),
+            walk.done,
         )
+        # A fit can stand still for many decades, until columns in small units enter.
+        end = jnp.minimum(jnp.where(same, 1e-5, 1) * walk.span[0], through)
+        return walk._replace(done=~flat & (factor < 2 * end))
 
-    walk = lax.while_loop(
-        lambda walk: ~walk.rose & (walk.factor > 1 / start),
+    yes = jnp.ones((), bool)
+    return lax.while_loop(
+        lambda walk: ~walk.done & (walk.factor > 1 / start),
         lower,
-        _Walk(start, start + jnp.inf, start, jnp.zeros((), bool)),
-    )
-    high = jnp.minimum(walk.edge, 1e4 * walk.factor)
-    return jnp.minimum(1e-5 * high, 1e-2 * walk.factor), high
-
-
-class _Walk(NamedTuple):
-    factor: Float[Array, ""]
-    value: Float[Array, ""]
-    edge: Float[Array, ""]  # the lowest factor of the flat region
-    rose: Array
+        _Walk(start, yes, start, start, start + jnp.inf, ~yes),
+    ).span

@@ -94,18 +94,20 @@ def tune(
 
     Criteria have local minima, and no slope above `lam_max`. So a global search over
     one common factor of the weights chooses where the descent starts. Points at which a
-    solve fails are passed over. The result has no derivatives.
+    solve fails are passed over. If the search meets no slope at all, as for a quantile fit,
+    its best point stands. The result has no derivatives.
 
     Args:
         criterion: One of [`criteria`][jaxhomotopy.criteria], whose solves are then
-            warm-started, or any differentiable JAX function from `lam` to a scalar.
+            warm-started, or any JAX function from `lam` to a scalar that `jax.grad`
+            accepts. NaN marks a failure.
         lam: The first point to visit. One weight for each column implies
             `per_feature`; weights of 0 and inf then stay so.
         per_feature: Whether each column gets its own weight.
         l2: Where to start tuning the ridge weight too, or `True` for a start that suits
             the data. It is passed on as `criterion(lam, l2=l2)`. To hold a ridge weight
             fixed, give it to the criterion instead.
-        optimizer: Any Optax optimiser; by default Adam with a falling rate. Its
+        optimizer: An Optax optimiser; by default Adam with a falling rate. Its
             parameters are logarithms relative to the start, so weight decay pulls
             towards the start.
         steps: The number of points that the descent visits.
@@ -167,9 +169,11 @@ def tune(
         given, search = True, False
 
     plan = Plan(objective, start, optimizer, steps, given, as_flag("search", search))
-    state = _run(plan, as_flag("progress", progress))
-    values = jnp.where(status == Status.success, state.values, jnp.inf)
-    return _result(objective, state.visited, values, state.outcome.status, refit, throw)
+    with jax.debug_infs(False):  # inf marks a point that failed, or is yet to be tried
+        state = _run(plan, as_flag("progress", progress))
+        values = jnp.where(status == Status.success, state.values, jnp.inf)
+        status = state.outcome.status
+        return _result(objective, state.visited, values, status, refit, throw)
 
 
 def _refits(objective: Objective, refit: bool | None) -> bool:
