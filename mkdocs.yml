@@ -65,6 +65,7 @@ nav:
       - Updating a solution: updates.md
       - Linear programs and decoding: linear-programs.md
       - Trend filtering: trend-filtering.md
+      - Quantile regression: quantiles.md
       - Learning: learning.md
       - Streaming: streaming.md
       - Batches, operators and devices: scale.md
