@@ -9,7 +9,7 @@ from latex2mathml.converter import convert
 from mkdocs.plugins import get_plugin_logger
 
 import jaxhomotopy as jh
-from jaxhomotopy._problems.summary import members
+from jaxhomotopy._status import members
 
 log = get_plugin_logger(__name__)
 

@@ -1,5 +1,7 @@
 """Why a solve ended, and how a failure is raised."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -7,6 +9,8 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Float
 
 T = TypeVar("T")
@@ -14,6 +18,8 @@ T = TypeVar("T")
 
 class Status(eqx.Enumeration):
     """Why a solve ended. `Status[status]` gives the cause and the remedy."""
+
+    __namespace__ = vars()  # for `members`: Equinox has no public way to list them
 
     # Checkpoints store a member's position, so new members go at the end.
     success = ""
@@ -137,6 +143,12 @@ class Status(eqx.Enumeration):
     )
 
 
+def members() -> list[tuple[str, str]]:
+    """The name and the message of each `Status`, in the order of their codes."""
+    namespace: Any = Status.__namespace__
+    return [item for item in namespace.items() if not item[0].startswith("__")]
+
+
 def first_failure(
     *checks: tuple[Any, Status], otherwise: Status | None = None
 ) -> Status:
@@ -151,9 +163,10 @@ def raise_on_failure(result: T, status: Status, throw: bool) -> T:
     """Return `result`, or raise the message of a failed `status` if `throw` is set."""
     if not throw:
         return result
-    if status.is_traced():
+    (codes,) = jax.tree.leaves(status)
+    if isinstance(codes, jax.core.Tracer):
         return _guarded(result, status)
-    codes = np.asarray(jax.tree.leaves(status)[0]).ravel()
+    codes = np.ravel(np.asarray(codes))
     if codes.any():
         failed = jax.tree.map(lambda _: np.asarray(codes[codes != 0][0]), status)
         raise eqx.EquinoxRuntimeError(Status[failed])
@@ -162,7 +175,19 @@ def raise_on_failure(result: T, status: Status, throw: bool) -> T:
 
 @jax.jit
 def _guarded(result: T, status: Status) -> T:
-    return _tied(result, status.error_if(_one(), status != Status.success))
+    def check(status: Status) -> Array:
+        return status.error_if(_one(), status != Status.success)
+
+    return _tied(result, _checked(check, jax.tree.map(_worst, status)))
+
+
+@custom_vmap
+def _worst(codes: Array) -> Array:
+    """The highest code in a whole batch. Equinox's own maximum fails on an empty one."""
+    return jnp.max(codes, initial=0)
+
+
+_worst.def_vmap(lambda _, __, codes: (_worst(codes), False))
 
 
 def require(value: T, holds: Any, message: str, throw: bool = True) -> T:
@@ -173,7 +198,22 @@ def require(value: T, holds: Any, message: str, throw: bool = True) -> T:
         if not holds:
             raise ValueError(message)
         return value
-    return _tied(value, eqx.error_if(_one(), ~holds, message))
+    return _tied(value, _checked(lambda v: eqx.error_if(_one(), ~v, message), holds))
+
+
+def _checked(check: Callable[[Any], Array], argument: Any) -> Float[Array, ""]:
+    """`check(argument)`, for a function that calls `eqx.error_if`.
+
+    That reads the locals of every caller, and before Python 3.13 this keeps their tracers
+    alive. So while JAX looks for leaks, it is traced on a thread that has no callers.
+    """
+    if not jax.check_tracer_leaks.value:
+        return check(argument)
+    shapes = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), argument)
+    with ThreadPoolExecutor(1) as thread:
+        trace = jax.check_tracer_leaks(False)(jax.make_jaxpr(check))
+        program = thread.submit(trace, shapes).result()
+    return jaxpr_as_fun(program)(*jax.tree.leaves(argument))[0]
 
 
 def _one() -> Float[Array, ""]:

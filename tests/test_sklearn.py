@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn
 from problems import compilations
 from real_data import RAW, raw_draws, raw_lams, trips
 from reference import optimum, shortfall
@@ -22,6 +23,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+from jaxhomotopy._applications.estimators.gap import duality_gaps
+from jaxhomotopy._applications.estimators.samples import Samples
 from jaxhomotopy.sklearn import (
     HomotopyLasso,
     HomotopyLassoCV,
@@ -77,6 +80,31 @@ def test_agrees_with_elastic_net(options, weight):
             ours = HomotopyLasso(alpha, **options).fit(data, y, weight)
             assert_same_model(ours, theirs)
             np.testing.assert_allclose(ours.predict(data), theirs.predict(X), 1e-8)
+
+
+def test_the_gap_is_round_off_and_bounds_the_loss_of_another_model():
+    weights = np.r_[0, np.inf, np.ones(8)]
+    for options in ({"weights": weights}, {"l1_ratio": 0.3, "positive": True}):
+        model = HomotopyLasso(0.5, **options).fit(X, y, WEIGHT)
+        assert 0 <= model.dual_gap_ < 1e-9 * y.var()
+        assert np.array_equal(model.sparse_coef_.toarray(), [model.coef_])
+    # scikit-learn's gap, after one pass of coordinate descent.
+    rough = Lasso(0.5, max_iter=1).fit(X, y)
+    samples, free = Samples(X, y[:, None], np.ones(len(y))), np.full(10, np.inf)
+    gap = duality_gaps(
+        samples, rough.coef_[None], np.full(10, 0.5), 0, (-free, free), True
+    )
+    assert gap == pytest.approx(rough.dual_gap_)
+
+
+def test_groups_are_routed_to_a_splitter_that_needs_them():
+    groups = np.arange(len(y)) % 4
+    model = HomotopyLassoCV(cv=GroupKFold(2), alphas=3)
+    expected = model.fit(X, y, groups=groups).mse_path_
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = make_pipeline(model).fit(X, y, groups=groups)
+        assert not HomotopyLassoCV().get_metadata_routing().consumes("fit", ["groups"])
+    np.testing.assert_array_equal(routed[-1].mse_path_, expected)
 
 
 def test_agrees_with_quantile_regressor():

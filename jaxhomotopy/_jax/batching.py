@@ -193,13 +193,14 @@ def batchable(
 
     def by_platform(lanes: Lanes) -> T:
         known = isinstance(lanes.size, int)  # an exported program may leave it open
+        batched = lanes.batched  # the program keeps `cpu`, which must hold no tracer
 
         def cpu(*args: Any) -> T:
-            these = Lanes(args, lanes.batched)
+            these = Lanes(args, batched)
             return _by_device(on_device, these) if known else these.in_turn(function)
 
         def accelerator(*args: Any) -> T:
-            these = Lanes(args, lanes.batched, max(LOCKSTEP_BYTES // lane_bytes, 1))
+            these = Lanes(args, batched, max(LOCKSTEP_BYTES // lane_bytes, 1))
             return _by_device(on_device, these) if known else these.together(function)
 
         # On a CPU an outer `vmap` loops over whole batches.

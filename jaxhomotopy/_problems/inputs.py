@@ -44,6 +44,8 @@ def _require_real(name: str, real: bool) -> None:
 
 def as_numbers(name: str, value: Any) -> Any:
     """A real or complex NumPy or JAX array, with its dtype unchanged."""
+    if not isinstance(value, jax.Array) and hasattr(value, "__jax_array__"):
+        value = value.__jax_array__()  # a wrapper, such as a parameter of Flax's NNX
     if not isinstance(value, jax.Array):
         try:
             nested = isinstance(value, list | tuple)

@@ -9,7 +9,7 @@ import jax
 import jax.core
 import numpy as np
 
-from .._status import Status
+from .._status import members
 
 
 def has_values(result: Any) -> bool:
@@ -66,10 +66,3 @@ def brief(value: Any) -> str:
     if value.ndim == 0:
         return format(value.item(), ".4g" if value.dtype.kind in "fc" else "")
     return f"{value.dtype}[{','.join(map(str, value.shape))}]"
-
-
-def members() -> list[tuple[str, str]]:
-    """The name and the message of each `Status`, in the order of their codes."""
-    # Equinox has no public way to list an enumeration.
-    items = Status._name_to_item  # pyright: ignore[reportAttributeAccessIssue]
-    return [(name, Status[item]) for name, item in items.items()]

@@ -6,8 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..._problems.summary import members
-from ..._status import Status
+from ..._status import Status, members
 
 # Every other fault is refused before the solver runs.
 _ADVICE = {

@@ -4,15 +4,18 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_array, check_scalar
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..bounds import check_bounds
+from .gap import duality_gaps
 from .samples import Samples
-from .system import Fit, System
+from .system import Fit, System, penalised
 
 _FLOATS: Any = [np.float64, np.float32]
+_UNBOUNDED = -np.inf, np.inf
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -28,6 +31,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         X = validate_data(self, X, accept_sparse="csr", dtype=_FLOATS, reset=False)
         return X @ self.coef_.T + self.intercept_
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a sparse array, with one row for each target."""
+        return scipy.sparse.csr_array(np.atleast_2d(self.coef_))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -94,6 +102,22 @@ class LeastSquares(Regressor):
         }
         check_bounds(bounds["lower"], bounds["upper"], self.positive)
         return bounds
+
+    def _report_gap(
+        self, samples: Samples, fit: Fit, alpha: float, l1_ratio: float
+    ) -> None:
+        n = fit.coef.shape[1]
+        lam = penalised(
+            alpha * l1_ratio, _weights("weights", self.weights, "feature", n)
+        )
+        lower, upper = (
+            np.full(n, default) if bound is None else bound
+            for bound, default in zip(self._bounds(n).values(), _UNBOUNDED, strict=True)
+        )
+        bounds = np.maximum(lower, 0) if self.positive else lower, upper
+        l2 = alpha * (1 - l1_ratio)
+        gaps = duality_gaps(samples, fit.coef, lam, l2, bounds, self.fit_intercept)
+        self.dual_gap_ = gaps[0] if gaps.size == 1 else gaps
 
 
 def number(name: str, value: Any, most: float = np.inf) -> float:

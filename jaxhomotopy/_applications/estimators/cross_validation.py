@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from sklearn.model_selection import LeaveOneOut, check_cv
 from sklearn.utils import check_scalar
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from .base import LeastSquares, number
 from .samples import Samples
@@ -90,7 +91,8 @@ class HomotopyLassoCV(LeastSquares):
         batch, dtype = self._checked(X, y, sample_weight)
         ratios = _candidates("l1_ratio", self.l1_ratio, most=1)
         with jax.enable_x64(True):
-            whole = self._system(batch.none().add(batch))
+            samples = batch.none().add(batch)
+            whole = self._system(samples)
             grids = self._grids(whole, ratios)
             errors = [
                 self._errors(self._system(train, like=whole), test, grids, ratios)
@@ -108,10 +110,20 @@ class HomotopyLassoCV(LeastSquares):
             # The folds' compiled sweep serves again, standing still once it is there.
             fits = whole.sweep(np.maximum(grids[row], self.alpha_), self.l1_ratio_)
         steps = fits.steps[: column + 1].sum(axis=0)
-        self._report(Fit(fits.coef[column], fits.intercept[column], steps), dtype)
+        fit = Fit(fits.coef[column], fits.intercept[column], steps)
+        self._report(fit, dtype)
+        self._report_gap(samples, fit, self.alpha_, self.l1_ratio_)
         self.alphas_ = grids if ratios.size > 1 and self._automatic else grids[0]
         self.mse_path_ = errors if ratios.size > 1 else errors[0]
         return self
+
+    def get_metadata_routing(self) -> Any:
+        """What `fit` asks of a pipeline. That includes `groups` if the splitter needs them."""
+        request: Any = super().get_metadata_routing()
+        needed = get_routing_for_object(self.cv).consumes("split", ["groups"])
+        if needed and request.fit.requests.get("groups") is None:
+            request.fit.add_request(param="groups", alias=True)
+        return request
 
     @property
     def _automatic(self) -> bool:

@@ -36,6 +36,7 @@ class HomotopyLasso(LeastSquares):
     Attributes:
         coef_: The coefficients; with several targets, one row for each.
         intercept_: The intercept, or one for each target.
+        dual_gap_: The duality gap of the fit, or one for each target. It is round-off.
         n_iter_: The homotopy steps of the last fit, or those for each target. A
             certified guess counts as one.
 
@@ -107,4 +108,5 @@ class HomotopyLasso(LeastSquares):
             fit = system.fit(alpha, l1_ratio, last if warm else None)
         self._samples = samples
         self._report(fit, dtype)
+        self._report_gap(samples, fit, alpha, l1_ratio)
         return self
