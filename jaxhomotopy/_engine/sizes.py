@@ -132,17 +132,21 @@ LARGEST_ATOMS = 2**24
 # The homotopy takes a product for each nonzero, and the iterative solver a few hundred
 # in all. So `lasso` gives the second an operator's supports beyond this size.
 LARGEST_EXACT = 512
-# The iterative solver's proposal ends at this KKT violation over a typical weight, or
-# after this many steps on one working set, or this many sets.
-PROPOSED, PROPOSAL_STEPS, PROPOSAL_ROUNDS = 1e-3, 300, 12
+# The iterative solver's proposal ends at this mean KKT violation over a typical weight,
+# or after this many steps on one working set, or this many sets.
+PROPOSED, PROPOSAL_STEPS, PROPOSAL_ROUNDS = 1e-4, 300, 12
+# A working set may lack columns, so it is left once the violation has fallen this far.
+ROUND_GAIN = 30
 # Its damping starts at the inverse of this rate. The rate grows by the first factor when
 # a damped problem is solved, and by the second if that took one plain Newton step.
 FIRST_RATE, RATE_GROWTH, RATE_LEAP = 1e4, 5.0, 1e3
 # A damped problem that takes more Newton steps than this is given more damping.
 INNER_STEPS = 12
-# A Newton step cuts the residual of its linear system by this factor, in at most this
-# many products. A derivative has no later step to correct it, so it may take more.
-FORCING, NEWTON_PRODUCTS, DERIVATIVE_PRODUCTS = 0.03, 500, 10_000
+# A Newton step cuts the residual of its linear system by this factor, or by the second
+# where products with the free columns cost far less than the step's passes over all.
+FORCING, FORCING_ON_COLUMNS = 0.03, 1e-4
+# It takes at most this many products. A derivative has no later step to correct it.
+NEWTON_PRODUCTS, DERIVATIVE_PRODUCTS = 500, 10_000
 # Most problems take under ten Newton steps, and coherent ones at a small `lam` a hundred.
 ITERATIVE_STEPS = 500
 
@@ -329,13 +333,16 @@ def working_sets(n: int) -> tuple[int, ...]:
 def factor_sizes(design: "Design", n: int) -> tuple[int, ...]:
     """The numbers of free columns, out of `n`, for which a Newton system is factored."""
     largest = min(n, LARGEST_WITH_RIDGE * n // design.task.shape[1])
-    sizes = (128, 256, 512) if design.has_columns else (128,)
+    sizes = (128, 384, 1024) if design.has_columns else ()
     return (*(size for size in sizes if 3 * size < 2 * largest), largest)
 
 
-def products_per_factor(design: "Design", n: int, k: Array) -> Int[Array, ""]:
-    """How many products with the Hessian cost as much as factoring `k` of `n` columns."""
+def products_per_factor(design: "Design", slots: int) -> int:
+    """How many products with the Hessian cost as much as a factor with so many slots.
+
+    A design without columns takes one more for each free column, to find their Gram matrix.
+    """
     if not design.has_columns:
-        return k
-    # A Gram matrix does about this many times the work of a product in a given time.
-    return (k / (DENSE_GAIN * n) * k).astype(jnp.int32)
+        return slots**3 // (DENSE_GAIN**2 * sum(design.shape))
+    # A small factor costs less than compiling another loop is worth.
+    return slots // 4 if design.task.shape[0] * slots > 2**14 else 0

@@ -27,3 +27,9 @@ class Selected(Design):
 
     def column_norms(self, weights: Array | None = None) -> Array:
         return gather(self.design.column_norms(weights), self.index)
+
+    def gram_matrix(self) -> Array:
+        return self.design.gram(self.design.held_atoms(self.index), self.index)
+
+    def weigh(self, residual: Array) -> Array:
+        return self.design.weigh(residual)

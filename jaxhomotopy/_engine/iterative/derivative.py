@@ -98,7 +98,7 @@ def _pseudo_inverse(
     def advance(last: _Pass) -> _Pass:
         first, second = last.number == 0, last.number == 1
         # A factor would amplify the round-off that falls in the null space.
-        x, converged, singular = solve(
+        x, _, converged, singular = solve(
             hessian, last.rhs, tol.solved, DERIVATIVE_PRODUCTS, first
         )
         again = jnp.where(first, singular, second & converged)

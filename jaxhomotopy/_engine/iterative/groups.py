@@ -7,6 +7,7 @@ weight, is repeated at each of its entries, so that all vectors have one length.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -46,35 +47,40 @@ class Groups(Penalty):
         """The number of columns."""
         return self.weights.size // self.width
 
-    def total(self, v: Array) -> Array:
-        """The sum of `v` over each entry's group."""
+    def total(self, v: Array, then: Callable[[Array], Array] = lambda v: v) -> Array:
+        """The sum of `v` over each entry's group, or a function of it for each column."""
         if self.separable:
-            return v
+            return then(v)
         sums = jnp.sum(v.reshape(self.width, -1), axis=0)
         if self.labels is not None:
             sums = entry(jax.ops.segment_sum(sums, self.labels, self.n), self.labels)
-        return jnp.tile(sums, self.width)
+        return jnp.tile(then(sums), self.width)
 
     def sizes(self, v: Array) -> Array:
-        """The norm of `v` on each entry's group. Its derivative at zero is zero."""
-        if self.separable:
-            return jnp.abs(v)
-        squares = self.total(v * v)
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        """The norm of `v` on each entry's group."""
+        return jnp.abs(v) if self.separable else self.total(v * v, _root)
 
     def is_free(self, x: Array) -> Bool[Array, " entries"]:
         """Whether each entry's group is off zero and off its bounds."""
         return super().pattern(x) != 0 if self.separable else self.sizes(x) > 0
 
     def pattern(self, x: Array) -> Array:
-        return super().pattern(x) if self.separable else divide(x, self.sizes(x))
+        return (
+            super().pattern(x)
+            if self.separable
+            else x * self.total(x * x, lambda s: divide(1, _root(s)))
+        )
 
     def prox(self, v: Array, rate: Array | float, ridge: Array) -> Array:
         if self.separable:
             return super().prox(v, rate, ridge)
-        sizes, threshold = self.sizes(v), self.weights * rate
-        kept = jnp.where(sizes > threshold, 1 - threshold / sizes, 0)
-        return v * kept / (1 + ridge * rate)
+        threshold = (self.weights * rate)[: self.n]
+
+        def kept(squares: Array) -> Array:
+            sizes = jnp.sqrt(squares)
+            return jnp.where(sizes > threshold, 1 - threshold / sizes, 0)
+
+        return v * self.total(v * v, kept) / (1 + ridge * rate)
 
     def release(self, x: Array, correlation: Array) -> Release:
         if self.separable:
@@ -124,3 +130,8 @@ class Groups(Penalty):
         used = (norms > 0).astype(norms.dtype)
         mean = jnp.sqrt(divide(self.total(norms**2), self.total(used)))
         return jnp.where(self.weights > 0, mean, norms)
+
+
+def _root(squares: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))

@@ -34,6 +34,7 @@ from ..._jax.control import when, while_loop
 from ..._jax.lapack import cholesky, solve_lower
 from ..designs.base import Design
 from ..designs.columns import Selected
+from ..designs.parts import Tasks
 from ..problem import Problem
 from ..sizes import factor_sizes, products_per_factor, smallest
 from ..tolerances import tolerances
@@ -78,15 +79,15 @@ class Hessian(NamedTuple):
     def __call__(self, v: Vector) -> Vector:
         return self.with_curvature(jnp.where(self.free, v, 0))[0]
 
-    def with_curvature(self, v: Vector) -> tuple[Vector, Float[Array, ""]]:
-        """`Hv`, and `vᵀHv` as a sum of squares, which is accurate even near a null vector."""
+    def with_curvature(self, v: Vector) -> tuple[Vector, Array, Float[Array, ""]]:
+        """`Hv`, `Av`, and `vᵀHv` as a sum of squares, which stays accurate near zero."""
         image, turn = self.design.apply(v), self.turn(v)
         product = self.design.correlate(image) + self.ridge * v + turn
         squares = self.ridge * v * v
         if not self.groups.separable:
             squares += turn * (v - self.along(v))
         curvature = self.design.squared(v, image) + reduce(sums=[squares])[0]
-        return jnp.where(self.free, product, 0), curvature
+        return jnp.where(self.free, product, 0), image, curvature
 
     def by_blocks(self, v: Vector) -> Vector:
         """The inverse of `H` with `AᵀA` taken as diagonal, applied to `v`."""
@@ -100,6 +101,7 @@ class Solved(NamedTuple):
     """The outcome of a solve. It is `singular` if it ran into a null vector of `H`."""
 
     x: Vector
+    image: Float[Array, " m"]  # Ax
     converged: Bool[Array, ""]
     singular: Bool[Array, ""]
 
@@ -115,58 +117,51 @@ def solve(
 
     It uses no factor unless `factor` holds.
     """
-    groups, no = hessian.groups, jnp.zeros((), bool)
-    rhs, free = jnp.where(hessian.free, rhs, 0), hessian.free[: groups.n]
-    sizes, needed = factor_sizes(hessian.design, groups.n), count(free)
+    design, groups, no = hessian.design, hessian.groups, jnp.zeros((), bool)
+    rhs, needed = jnp.where(hessian.free, rhs, 0), count(hessian.free[: groups.n])
+    sizes = factor_sizes(design, groups.n)
     fits = factor & (needed <= sizes[-1])
-    patience = products_per_factor(hessian.design, groups.n, needed)
-    patience = jnp.where(fits, jnp.minimum(patience, most), most)
 
-    def factored(size: int, carry: tuple[Array, Solved]) -> tuple[Array, Solved]:
-        # The mask is part of the loop's state, or XLA would hoist every size out.
-        columns = pack(carry[0], size)
-        index = groups.entries(columns)
-        part, gram = _on_columns(hessian, columns)
-        inverse, steps = _factored(part, gram), min(4 * size + 20, most)
-        solved = _conjugate_gradients(
-            part, inverse, gather(rhs, index), accuracy, steps
-        )
-        return ~carry[0], solved._replace(x=scatter(solved.x, index, rhs.size))
+    def on_slots(size: int, inverse: Callable, steps: int, last: Solved) -> Solved:
+        # The mask depends on the loop's state, or XLA would hoist every size out.
+        columns = pack(hessian.free[: groups.n] | last.converged, size)
+        index, part = groups.entries(columns), _on_columns(hessian, columns)
+        mine, steps = gather(rhs, index), min(steps, most)
+        solved = _conjugate_gradients(part, inverse(part), mine, accuracy, steps)
+        return solved._replace(x=scatter(solved.x, index, rhs.size))
 
-    solved = Solved(rhs, no, no)
-    if len(sizes) > 1 or not hessian.design.has_columns or factor is not True:
-        solved = _conjugate_gradients(
-            hessian, hessian.by_blocks, rhs, accuracy, patience
+    solved, choice = Solved(rhs, _no_image(hessian), no, no), smallest(sizes, needed)
+    if not (design.has_columns and sizes[-1] == groups.n and factor is True):
+        patience = (
+            0 if design.has_columns else needed + products_per_factor(design, sizes[-1])
         )
-    due, choice, carry = (
-        fits & ~solved.converged,
-        smallest(sizes, needed),
-        (free, solved),
-    )
+        steps = jnp.where(fits, jnp.minimum(patience, most), most)
+        solved = _conjugate_gradients(hessian, hessian.by_blocks, rhs, accuracy, steps)
     for i, size in enumerate(sizes):
-        carry = when(due & (choice == i), partial(factored, size), carry)
-    return carry[1]
+        attempts = [(_factored, 4 * size + 20)]
+        if design.has_columns and (patience := products_per_factor(design, size)):
+            attempts.insert(0, (lambda part: part.by_blocks, patience))
+        for attempt in attempts:
+            due = fits & (choice == i) & ~solved.converged
+            solved = when(due, partial(on_slots, size, *attempt), solved)
+    return solved
 
 
-def _on_columns(hessian: Hessian, columns: Int[Array, " k"]) -> tuple[Hessian, Array]:
-    """The Hessian on some columns, and their Gram matrix for one task."""
+def _on_columns(hessian: Hessian, columns: Int[Array, " k"]) -> Hessian:
     design, index = hessian.design, hessian.groups.entries(columns)
     if design.has_columns:
         design = design.restricted(columns)
-        gram = design.task.gram_matrix()
-        assert gram is not None
     else:
-        task, first = design.task, index[: index.size // design.tasks]
-        gram = task.gram(task.held_atoms(first), first)
-        design = Selected(design, index)
+        task = Selected(design.task, index[: index.size // design.tasks])
+        design = task if design.tasks == 1 else Tasks(task, design.tasks)
     vectors = (gather(v, index) for v in hessian[2:])
-    return Hessian(design, hessian.groups.on(columns), *vectors), gram
+    return Hessian(design, hessian.groups.on(columns), *vectors)
 
 
-def _factored(
-    hessian: Hessian, gram: Float[Array, "k k"]
-) -> Callable[[Vector], Vector]:
-    """The inverse of a Hessian whose tasks all have the Gram matrix `gram`."""
+def _factored(hessian: Hessian) -> Callable[[Vector], Vector]:
+    """The inverse of the Hessian, from the Gram matrix that all tasks share."""
+    gram = hessian.design.task.gram_matrix()
+    assert gram is not None
     groups, k = hessian.groups, len(gram)
     free, bend, directions = hessian.free[:k], hessian.bend[:k], hessian.direction
     labels = positions(groups.n) if groups.labels is None else groups.labels
@@ -216,6 +211,7 @@ def _factored(
 
 class _Iterate(NamedTuple):
     x: Vector
+    image: Float[Array, " m"]
     residual: Vector
     direction: Vector
     error: Float[Array, ""]  # the residual's squared norm under the preconditioner
@@ -235,7 +231,7 @@ def _conjugate_gradients(
     rhs, tol = rhs * divide(1, unit), tolerances(rhs.dtype)  # against overflow
 
     def step(it: _Iterate) -> _Iterate:
-        product, curvature = hessian.with_curvature(it.direction)
+        product, image, curvature = hessian.with_curvature(it.direction)
         (size,) = reduce(sums=[it.direction**2 * hessian.scales])
         singular = ~(curvature > tol.flat * size)
         length = jnp.where(singular, 0, it.error / curvature)
@@ -243,8 +239,8 @@ def _conjugate_gradients(
         descent = precondition(residual)
         error = dot(residual, descent)
         direction = descent + divide(error, it.error) * it.direction
-        x = it.x + length * it.direction
-        return _Iterate(x, residual, direction, error, singular, it.steps + 1)
+        x, image = it.x + length * it.direction, it.image + length * image
+        return _Iterate(x, image, residual, direction, error, singular, it.steps + 1)
 
     descent = precondition(rhs)
     error, no = dot(rhs, descent), jnp.zeros((), bool)
@@ -252,8 +248,12 @@ def _conjugate_gradients(
     it = while_loop(
         lambda it: (it.error > goal) & ~it.singular & (it.steps < most),
         step,
-        _Iterate(0 * rhs, rhs, descent, error, no, jnp.int32(0)),
+        _Iterate(0 * rhs, _no_image(hessian), rhs, descent, error, no, jnp.int32(0)),
     )
     # Round-off leaves a little of even a consistent `rhs` outside the range.
     converged = (it.error <= goal) | (it.singular & (it.error <= tol.eps * error))
-    return Solved(it.x * unit, converged, it.singular & ~converged)
+    return Solved(it.x * unit, it.image * unit, converged, it.singular & ~converged)
+
+
+def _no_image(hessian: Hessian) -> Float[Array, " m"]:
+    return jnp.zeros(hessian.design.shape[0], hessian.scales.dtype)

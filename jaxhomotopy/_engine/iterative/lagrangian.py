@@ -32,6 +32,7 @@ from ..quadratic import Point
 from ..sizes import (
     FIRST_RATE,
     FORCING,
+    FORCING_ON_COLUMNS,
     INNER_STEPS,
     NEWTON_PRODUCTS,
     RATE_GROWTH,
@@ -151,8 +152,9 @@ def _stepped(problem: Problem, groups: Groups, state: _State) -> _State:
 
     hessian = Hessian.at(problem, x, free, 1 / rate)
     imbalance = correlation - slopes - (x - state.centre) / rate
-    step = finite(solve(hessian, imbalance, FORCING, NEWTON_PRODUCTS).x)
-    ahead = problem.at(x + step, residual - design.apply(step))
+    forcing = FORCING_ON_COLUMNS if design.has_columns else FORCING
+    step, image = finite(solve(hessian, imbalance, forcing, NEWTON_PRODUCTS)[:2])
+    ahead = problem.at(x + step, residual - image)
     estimate = jnp.where(
         free,
         slopes + hessian.turn(step) + l2 * ahead.x + (ahead.x - state.centre) / rate,

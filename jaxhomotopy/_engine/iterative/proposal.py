@@ -17,10 +17,12 @@ from ..sizes import (
     PROPOSAL_ROUNDS,
     PROPOSAL_STEPS,
     PROPOSED,
+    ROUND_GAIN,
     SMALLEST_WEIGHT,
     smallest,
     working_sets,
 )
+from ..tolerances import tolerances
 from .groups import Groups
 
 
@@ -35,13 +37,16 @@ class _Round(NamedTuple):
 def propose(problem: Problem, groups: Groups, start: Point, cold: bool) -> Point:
     """A point near the solution."""
     norms = groups.evened(problem.norms)
-    problem = dataclasses.replace(
-        problem, quadratic=dataclasses.replace(problem.quadratic, norms=norms)
-    )
+    problem = _with_norms(problem, norms)
     weight, inflation = typical_weight(problem, smallest=0.0)
     weight = jnp.where(weight < jnp.inf, weight, SMALLEST_WEIGHT)
     n, scales = groups.n, divide(1, norms) * divide(1, problem.scale)
     sizes = (*working_sets(n), n) if problem.design.has_columns else (n,)
+
+    def goal_on(size: int) -> Array:
+        """The error to reach on `size` columns, unless float32 cannot resolve it."""
+        floor = 2 * tolerances(weight.dtype).roundoff / weight
+        return jnp.maximum(PROPOSED * (size * groups.width) ** 0.5, floor)
 
     def shrunk(part: Problem, x: Array, goal: Array, inflation: Array) -> tuple:
         model, z, one = UnitProblem.of(part), to_unit(part, x), jnp.ones_like(weight)
@@ -51,27 +56,26 @@ def propose(problem: Problem, groups: Groups, start: Point, cold: bool) -> Point
         )
         it = settle(model, weight, it, goal)
         x = from_unit(part, it.x, jnp.isfinite(it.error))
-        return x, part.quadratic.residual(x), it.error
+        return x, part.quadratic.residual(x)
 
     def on_set(size: int, scores: Array, last: _Round) -> _Round:
+        # Both depend on the loop's state, or XLA would prepare every size regardless.
+        x, begun = last.point.x, last.number >= 0
         if size == n:
-            x, residual, error = shrunk(problem, last.point.x, PROPOSED, last.inflation)
+            whole = _with_norms(problem, jnp.where(begun, norms, 0))
+            x, residual = shrunk(whole, x, goal_on(n), last.inflation)
         else:
-            # The scores are tied to the loop's state, or XLA would hoist every size out.
-            scores = jnp.where(last.whole, 0, scores)
-            chosen = scatter(jnp.ones(size, bool), largest(scores, size), n)
-            columns = pack(chosen, size)
-            index, goal = (
-                groups.entries(columns),
-                jnp.maximum(last.error / 30, PROPOSED),
-            )
-            part = _on_columns(problem, groups, columns)
-            x, residual, error = shrunk(
-                part, gather(last.point.x, index), goal, last.inflation
-            )
+            best = largest(jnp.where(begun, scores, 0), size)
+            columns = pack(scatter(jnp.ones(size, bool), best, n), size)
+            index, part = groups.entries(columns), _on_columns(problem, groups, columns)
+            goal = jnp.maximum(last.error / ROUND_GAIN, goal_on(size))
+            x, residual = shrunk(part, gather(x, index), goal, last.inflation)
             x = scatter(x, index, problem.n)
-        point = last.point._replace(x=x, residual=residual)
-        return last._replace(point=point, error=error, whole=last.whole | (size == n))
+        point, whole = (
+            last.point._replace(x=x, residual=residual),
+            last.whole | (size == n),
+        )
+        return _Round(point, last.error, jnp.ones_like(weight), whole, last.number + 1)
 
     def missed(point: Point) -> Array:
         """The KKT violation, in the units of FISTA's error."""
@@ -88,12 +92,14 @@ def propose(problem: Problem, groups: Groups, start: Point, cold: bool) -> Point
         for i, size in enumerate(sizes):
             last = when(choice == i, partial(on_set, size, scores), last)
         point = problem.at(last.point.x, last.point.residual)
-        return _Round(
-            point, missed(point), jnp.ones_like(weight), last.whole, last.number + 1
-        )
+        return last._replace(point=point, error=missed(point))
 
     def unsettled(last: _Round) -> Bool[Array, ""]:
-        return (last.error > PROPOSED) & ~last.whole & (last.number < PROPOSAL_ROUNDS)
+        return (
+            (last.error > 2 * goal_on(sizes[-2:][0]))
+            & ~last.whole
+            & (last.number < PROPOSAL_ROUNDS)
+        )
 
     inflation = inflation if cold else jnp.ones_like(weight)
     first = _Round(start, missed(start), inflation, jnp.zeros((), bool), jnp.int32(0))
@@ -108,3 +114,8 @@ def _on_columns(problem: Problem, groups: Groups, columns: Int[Array, " k"]) -> 
         norms=gather(problem.norms, groups.entries(columns)),
     )
     return dataclasses.replace(problem, quadratic=quadratic, penalty=groups.on(columns))
+
+
+def _with_norms(problem: Problem, norms: Array) -> Problem:
+    quadratic = dataclasses.replace(problem.quadratic, norms=norms)
+    return dataclasses.replace(problem, quadratic=quadratic)

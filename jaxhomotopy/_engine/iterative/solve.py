@@ -69,11 +69,12 @@ def solve_either_way(
 ) -> Result:
     """Solve a lasso exactly if its support is small, and iteratively if it is large.
 
-    Few columns that violate their conditions promise a small support. Otherwise the
-    proposal decides. If the chosen solver fails where the other may not, that one runs.
+    The proposal decides, and the homotopy starts from it. A sparse matrix has the native
+    predictor instead, and skips the proposal if few columns violate their conditions. If
+    the chosen solver fails where the other may not, that one runs.
     """
     problem, x, dual = lax.stop_gradient((problem, x, dual))
-    most = limits.capacity
+    most, sparse = limits.capacity, problem.design.storage.sparse is not None
 
     def only_if(due: Array) -> Problem:
         # In a batch, every lane runs if one does. This leaves the others nothing to do.
@@ -85,7 +86,12 @@ def solve_either_way(
         return route._replace(result=result, iterates=route.iterates & False)
 
     def followed(due: Array, route: _Route) -> _Route:
-        result = solve_exactly(only_if(due & route.may_follow), limits, x, dual)
+        mine = only_if(due & route.may_follow)
+        if sparse:
+            result = solve_exactly(mine, limits, x, dual)
+        else:  # Each stage would compile the operator a dozen times more.
+            one_stage = dataclasses.replace(limits, stages=(most,))
+            result = solve_exactly(mine, one_stage, route.result.x)
         full = result.status == Status.capacity_exceeded
         return _Route(result, full, route.may_follow & False)
 
@@ -97,7 +103,9 @@ def solve_either_way(
         return when(due, partial(followed, due), route._replace(may_follow=due))
 
     start = finite(problem.penalty.origin if x is None else x)
-    large = count(promising_signs(problem, problem.at(start)) != 0) > most
+    large = jnp.ones((), bool)
+    if sparse:
+        large = count(promising_signs(problem, problem.at(start)) != 0) > most
     blank = Result(start, start, jnp.int32(0), problem.scale, problem.validate())
     route = _Route(blank, large, jnp.ones((), bool))
     return while_loop(lambda r: r.iterates | r.may_follow, advance, route).result
