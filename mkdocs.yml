@@ -7,7 +7,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/hooks.py]
-watch: [jaxhomotopy]
+watch: [jaxhomotopy, CHANGELOG.md]
 extra_css: [style.css]
 
 validation:
@@ -30,6 +30,7 @@ markdown_extensions:
   - attr_list
   - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
+  - pymdownx.snippets: { base_path: !relative $config_dir, check_paths: true }
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 
@@ -59,25 +60,37 @@ plugins:
 nav:
   - Getting started: index.md
   - Which solver: solvers.md
-  - Guides:
-      - The lasso: lasso.md
+  - Recipes:
+      - Regression on a table: regression.md
+      - A batch of problems: batches.md
+      - Training through the solver: learning.md
+      - Tuning the penalty: tuning.md
       - Paths and constrained forms: paths.md
       - Updating a solution: updates.md
-      - Linear programs and decoding: linear-programs.md
+      - Streaming recovery: streaming.md
+      - Large problems: scale.md
+  - Other problems:
       - Trend filtering: trend-filtering.md
       - Quantile regression: quantiles.md
-      - Learning: learning.md
-      - Streaming: streaming.md
-      - Batches, operators and devices: scale.md
-      - scikit-learn: sklearn.md
+      - Outliers, decoding and the Dantzig selector: linear-programs.md
+  - Other libraries:
+      - scikit-learn estimators: sklearn.md
       - Moving from other solvers: migrating.md
-  - Background:
+  - Reference:
+      - API: api.md
+      - The lasso's options: lasso.md
       - Accuracy: accuracy.md
+      - Statuses: statuses.md
+      - Checkpoints: checkpoints.md
+      - Performance: performance.md
+      - Limits: limits.md
+      - Changelog: changelog.md
+  - Background:
       - How it works: method.md
       - The textbook homotopy: textbook.md
-      - Performance: performance.md
+      - How the linear programs are solved: simplex.md
       - The native predictor: native.md
-      - Limits: limits.md
+      - Contributing: contributing.md
   - The papers' results:
       - Overview: papers.md
       - Regularisation paths: papers/paths.md
@@ -85,8 +98,3 @@ nav:
       - Dynamic updating: papers/dynamic-updating.md
       - Decoding and the Dantzig selector: papers/dantzig-and-decoding.md
       - Streaming signals: papers/streaming.md
-  - Reference:
-      - API: api.md
-      - Statuses: statuses.md
-      - Checkpoints: checkpoints.md
-      - Contributing: contributing.md

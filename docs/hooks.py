@@ -1,8 +1,12 @@
-"""What MkDocs takes from the package, and the mathematics that it typesets."""
+"""What MkDocs takes from the package, and the mathematics that it typesets.
+
+Run this file to write the table of statuses again, after a change to `Status`.
+"""
 
 import html
 import importlib
 import re
+from pathlib import Path
 
 import griffe
 from latex2mathml.converter import convert
@@ -16,6 +20,7 @@ log = get_plugin_logger(__name__)
 MATHEMATICS = re.compile(
     r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL
 )
+STATUSES = Path(__file__).with_name("statuses.md")
 TOP_LEVEL = {
     name: value
     for name, value in vars(jh).items()
@@ -33,17 +38,24 @@ class AsImported(griffe.Extension):
 
 
 def on_page_markdown(markdown, page, **_):
-    """Fill in the table of statuses, and check that the API page is complete."""
+    """Check that the API page and the table of statuses agree with the package."""
     if page.file.src_uri == "api.md":
         listed = re.findall(r"^::: (\S+)", markdown, re.MULTILINE)
         for name in sorted(set(public_names()) - set(listed)):
             log.warning(f"{name} is public, but api.md leaves it out.")
+    if page.file.src_uri == STATUSES.name and markdown != with_statuses(markdown):
+        log.warning("The table of statuses is out of date. Run `python docs/hooks.py`.")
+    return markdown
+
+
+def with_statuses(markdown):
+    """The page of statuses, with today's table after its last comment."""
     rows = (
-        f"| `{name}` | {message or 'The result passed the KKT check.'} |"
+        f"| `{name}` | {message or 'The result is certified as optimal.'} |\n"
         for name, message in members()
     )
-    table = "\n".join(["| Status | Cause and remedy |", "|---|---|", *rows])
-    return markdown.replace("<!-- statuses -->", table)
+    text = markdown.rpartition("-->")[0]
+    return f"{text}-->\n\n| Status | Cause and remedy |\n|---|---|\n{''.join(rows)}"
 
 
 def public_names():
@@ -72,3 +84,7 @@ def on_page_content(content, page, **_):
         return f'<{tag} class="arithmatex">{mathml}</{tag}>'
 
     return MATHEMATICS.sub(typeset, content)
+
+
+if __name__ == "__main__":
+    STATUSES.write_text(with_statuses(STATUSES.read_text("utf-8")), "utf-8")
