@@ -138,8 +138,8 @@ PROPOSED, PROPOSAL_STEPS, PROPOSAL_ROUNDS = 1e-4, 300, 12
 # A working set may lack columns, so it is left once the violation has fallen this far.
 ROUND_GAIN = 30
 # Its damping starts at the inverse of this rate. The rate grows by the first factor when
-# a damped problem is solved, and by the second if that took one plain Newton step.
-FIRST_RATE, RATE_GROWTH, RATE_LEAP = 1e4, 5.0, 1e3
+# a damped problem is solved, and also by the second while each takes one plain step.
+FIRST_RATE, RATE_GROWTH, RATE_LEAP = 1e4, 5.0, 200.0
 # A damped problem that takes more Newton steps than this is given more damping.
 INNER_STEPS = 12
 # A Newton step cuts the residual of its linear system by this factor, or by the second

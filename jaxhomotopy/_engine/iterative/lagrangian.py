@@ -53,8 +53,10 @@ class _State(NamedTuple):
     point: Point  # x, with its own residual
     dual: Point  # x, with the residual θ
     estimate: Vector  # Aᵀθ, without the error of the linear solves
+    aim: Vector  # where the last Newton step would have put x
     centre: Vector
     rate: Float[Array, ""]  # for a unit column
+    leap: Float[Array, ""]  # a further factor on it, for as long as the steps are plain
     age: Int[Array, ""]  # the steps since the centre moved
     whole: Bool[Array, ""]  # whether the last step was taken in full
     kkt: Float[Array, ""]
@@ -106,7 +108,9 @@ def iterate(
         point,
         point.correlation + problem.quadratic.l2 * x,
         x,
+        x,
         rate,
+        jnp.ones_like(rate),
         zero,
         ~no,
         kkt,
@@ -146,18 +150,26 @@ def _judged(problem: Problem, groups: Groups, state: _State) -> _State:
 
 def _stepped(problem: Problem, groups: Groups, state: _State) -> _State:
     """Take one Newton step, and move the centre if it is time."""
-    (x, residual, correlation), tol, l2 = state.point, problem.tol, problem.quadratic.l2
+    x, tol, l2 = state.point.x, problem.tol, problem.quadratic.l2
     design, rate = problem.design, _rates(problem, groups, state)
     free, slopes = groups.is_free(x), groups.slopes(groups.pattern(x))
 
     hessian = Hessian.at(problem, x, free, 1 / rate)
-    imbalance = correlation - slopes - (x - state.centre) / rate
+    # `prox` throws an entering group far out. Solving for the way back would spend all the
+    # accuracy of an inexact solve, so it starts from where the last step aimed.
+    base = state.point._replace(x=jnp.where(free, state.aim, x))
+    base = when(jnp.any(base.x != x), lambda base: problem.at(base.x), base)
+    imbalance = base.correlation - slopes - hessian.turn(base.x - x)
+    imbalance -= (base.x - state.centre) / rate
     forcing = FORCING_ON_COLUMNS if design.has_columns else FORCING
     step, image = finite(solve(hessian, imbalance, forcing, NEWTON_PRODUCTS)[:2])
-    ahead = problem.at(x + step, residual - image)
+    ahead = problem.at(base.x + step, base.residual - image)
     estimate = jnp.where(
         free,
-        slopes + hessian.turn(step) + l2 * ahead.x + (ahead.x - state.centre) / rate,
+        slopes
+        + hessian.turn(ahead.x - x)
+        + l2 * ahead.x
+        + (ahead.x - state.centre) / rate,
         ahead.correlation + l2 * x,
     )
 
@@ -191,17 +203,22 @@ def _stepped(problem: Problem, groups: Groups, state: _State) -> _State:
 
     taken = state._replace(point=ahead, dual=ahead, estimate=estimate, whole=plain)
     new = select(plain, taken, state)
-    new = when(~plain, searched, new)
+    # After a leap, any other step would land too far away. It is dropped with the leap.
+    dropped = ~plain & (state.leap > 1)
+    new = when(~plain & ~dropped, searched, new)
 
     # The gap of the damped problem is half the squared distance between the residuals.
     (moved,) = reduce(sums=[(new.point.x - state.centre) ** 2 / rate])
     solved = design.norm(new.point.residual - new.dual.residual) ** 2 <= moved
+    solved &= ~dropped
     tired = ~solved & (state.age >= INNER_STEPS) & (state.rate > 1)
-    growth = jnp.where(plain & (state.age == 0), RATE_LEAP, RATE_GROWTH)
-    growth = jnp.where(solved, growth, jnp.where(tired, 1 / RATE_GROWTH**2, 1))
+    growth = jnp.where(solved, RATE_GROWTH, jnp.where(tired, 1 / RATE_GROWTH**2, 1))
+    leap = jnp.where(plain & (state.age == 0), state.leap * RATE_LEAP, 1)
     return new._replace(
+        aim=jnp.where(dropped, state.aim, ahead.x),
         centre=jnp.where(solved, new.point.x, state.centre),
         rate=jnp.minimum(state.rate * growth.astype(x.dtype), tol.eps**-2),
+        leap=jnp.minimum(leap, 1 / tol.eps),
         age=jnp.where(solved | tired, 0, state.age + 1),
         steps=state.steps + 1,
     )
@@ -211,7 +228,7 @@ def _rates(problem: Problem, groups: Groups, state: _State) -> Vector:
     """Each group's rate. `v` is `x + rate·weight`, which must keep half the digits of `x`."""
     unit = divide(1, groups.evened(problem.norms) ** 2 + problem.quadratic.l2, 1)
     most = unit + divide(groups.sizes(state.centre), groups.weights, jnp.inf)
-    return jnp.minimum(state.rate * unit, most / problem.tol.pivot)
+    return jnp.minimum(state.rate * state.leap * unit, most / problem.tol.pivot)
 
 
 def _line_search(slope: Callable[[Array], Array], like: Array) -> Float[Array, ""]:
