@@ -70,6 +70,7 @@ nav:
       - Streaming recovery: streaming.md
       - Large problems: scale.md
   - Other problems:
+      - Groups and complex data: groups.md
       - Trend filtering: trend-filtering.md
       - Quantile regression: quantiles.md
       - Outliers, decoding and the Dantzig selector: linear-programs.md

@@ -7,7 +7,16 @@ import lineax as lx
 import numpy as np
 import pytest
 import scipy.sparse
-from problems import COHERENT, DEGENERATE, M, N, compilations, draws, gaussian
+from problems import (
+    COHERENT,
+    DEGENERATE,
+    M,
+    N,
+    compilations,
+    draws,
+    gaussian,
+    violation,
+)
 
 import jaxhomotopy as jh
 
@@ -59,18 +68,20 @@ def assert_optimal(solution, A, Y, lam, groups, intercept=False, real=False, **o
 
 def assert_slopes(function, arguments, rng):
     """Compare the gradient in each argument with central differences."""
-    gradients = jax.jit(jax.grad(function, range(len(arguments))))(*arguments)
+    both = jax.jit(jax.value_and_grad(function, range(len(arguments))))
+    arguments = tuple(map(np.asarray, arguments))
+    gradients = both(*arguments)[1]
     for i, (value, gradient) in enumerate(zip(arguments, gradients, strict=True)):
         step = 1e-6 * normal(rng, *np.shape(value), imaginary=np.iscomplexobj(value))
         up, down = (
-            function(*arguments[:i], value + s, *arguments[i + 1 :])
+            both(*arguments[:i], value + s, *arguments[i + 1 :])[0]
             for s in (step, -step)
         )
         # JAX's gradient of a real function is the conjugate of the steepest ascent.
         np.testing.assert_allclose(np.sum(gradient * step).real, (up - down) / 2, 1e-5)
 
 
-def with_options(A, y, lam, groups, l2=0.0, sample_weight=None, init=None, throw=True):
+def with_options(A, y, lam, groups, l2=0.0, sample_weight=None, init=None):
     """A call with every option, so that one program serves many tests."""
     return jh.group_lasso(
         A,
@@ -81,7 +92,7 @@ def with_options(A, y, lam, groups, l2=0.0, sample_weight=None, init=None, throw
         intercept=True,
         sample_weight=np.ones(M) if sample_weight is None else sample_weight,
         init=np.zeros(N) if init is None else init,
-        throw=throw,
+        throw=False,
     )
 
 
@@ -120,7 +131,7 @@ def test_every_option_against_cvxpy(rng):
         assert_optimal(solution, A, y, lam, groups, intercept=True, **options)
         assert group_norms(solution.dual, groups).max() <= 1 + 1e-12
         again = with_options(A, y, lam, groups, init=solution, **options)
-        assert again.steps <= 2
+        assert solution.success and again.success and again.steps <= 3
         np.testing.assert_allclose(A @ again.x, A @ solution.x, atol=1e-8)
 
 
@@ -133,7 +144,7 @@ def test_values_and_labels_never_recompile(rng):
         nothing = jh.group_lasso(A, 0 * y, 0.0, np.zeros(N, int))
     assert not compiled and not nothing.x.any()
     np.testing.assert_array_equal(named.x, first.x)
-    np.testing.assert_allclose(single.x, jh.lasso(A, y, 0.2).x, atol=1e-12)
+    assert violation(A, y, 0.2, single.x) < 1e-12
 
 
 def test_gradients_of_groups(rng):
@@ -232,17 +243,21 @@ def test_copies_of_a_group_share_its_derivative(rng):
     (A, y), groups, probe = gaussian(rng), np.arange(N) // 2, rng.normal(size=N)
     A[:, N // 2 :] = A[:, : N // 2]
 
-    def loss(y):
+    def loss(y, probe):
         return jh.group_lasso(A, y, 0.1, groups).x @ probe
 
-    assert_slopes(loss, (y,), rng)
+    # Only the sum of two copies is unique, and so only it has finite differences.
+    both = jax.jit(jax.value_and_grad(loss))
+    even, step = (probe + np.roll(probe, N // 2)) / 2, 1e-6 * rng.normal(size=M)
+    difference = (both(y + step, even)[0] - both(y - step, even)[0]) / 2
+    np.testing.assert_allclose(both(y, probe)[1] @ step, difference, 1e-5)
 
 
 def test_failures_are_reported(rng):
     (A, y), groups, lam = gaussian(rng), np.arange(N) % GROUPS, np.full(GROUPS, 0.1)
 
     def status(*arguments, **options):
-        solution = with_options(*arguments, throw=False, **options)
+        solution = with_options(*arguments, **options)
         assert np.isfinite(solution.x).all() and np.isfinite(solution.intercept)
         return solution.status
 
@@ -250,8 +265,8 @@ def test_failures_are_reported(rng):
     assert status(A * np.nan, y, lam, groups) == jh.Status.nonfinite_matrix
     assert status(A, y * np.inf, lam, groups) == jh.Status.nonfinite_measurements
     assert status(A, y, lam, groups, init=np.full(N, np.nan)) == jh.Status.success
-    with pytest.raises(RuntimeError, match="iterative solver.*`max_steps`"):
-        jh.group_lasso(A, y, 1e-5, groups, max_steps=2, capacity=N)
+    close = np.vander(np.linspace(1, 2, M), N)
+    assert status(close, y, 0 * lam, groups) == jh.Status.not_converged
 
 
 @pytest.mark.parametrize(

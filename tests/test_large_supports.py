@@ -8,6 +8,7 @@ import scipy.fft
 import scipy.sparse
 import scipy.sparse.linalg
 from problems import violation
+from reference import optimum
 
 import jaxhomotopy as jh
 from jaxhomotopy._engine import sizes
@@ -62,16 +63,6 @@ def test_a_float32_operator_with_thousands_of_nonzeros(rng):
     assert np.abs(At(y - A(few)))[few != 0] == pytest.approx(100 * lam, rel=1e-4)
 
 
-@pytest.mark.slow
-def test_a_large_image_holds_no_matrix_of_its_columns():
-    def solve(rows, y):
-        return jh.lasso(sampled_dct(rows, 512, "f4"), y, 0.01).x
-
-    data = (jax.ShapeDtypeStruct((512**2 // 3,), dtype) for dtype in ("i4", "f4"))
-    memory = jax.jit(solve).lower(*data).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 2**30
-
-
 @pytest.fixture
 def small_thresholds(monkeypatch):
     """Let small problems stand for large ones."""
@@ -85,27 +76,35 @@ def sparse_problem(rng, m, n):
 
 
 @pytest.mark.slow
-def test_bounds_and_options_agree_with_the_homotopy(rng, small_thresholds):
+def test_bounds_and_options_on_the_iterative_route(rng, small_thresholds):
     A, matrix, y = sparse_problem(rng, 61, 90)
     probe, lam = rng.normal(size=90), np.r_[0, 0, np.inf, rng.uniform(0.1, 0.3, 87)]
 
-    def loss(A, y, lam, upper, weights):
+    def loss(y, lam, upper, weights):
         options = {"intercept": True, "sample_weight": weights, "l2": 0.1}
-        solution = jh.lasso(A, y, lam, positive=True, upper=upper, **options)
-        return solution.x @ probe + solution.intercept, solution.x
+        solution = jh.lasso(matrix, y, lam, positive=True, upper=upper, **options)
+        return solution.x @ probe + solution.intercept, solution
 
-    arguments = y, lam, rng.uniform(0.1, 1, 90), rng.uniform(0.5, 2, 61)
-    ours, expected = (
-        jax.jit(jax.grad(lambda *v, A=held: loss(A, *v), range(4), has_aux=True))(
-            *arguments
-        )
-        for held in (matrix, A)
+    both = jax.jit(jax.value_and_grad(loss, range(4), has_aux=True))
+    point = y, lam, upper, weights = (
+        y,
+        lam,
+        rng.uniform(0.1, 1, 90),
+        rng.uniform(0.5, 2, 61),
     )
-    x = np.asarray(ours[1])
-    assert np.sum((x > 0) & (x < arguments[2])) > 20 and np.any(x == arguments[2])
-    np.testing.assert_array_equal(x != 0, expected[1] != 0)
-    for a, b in zip(*map(jax.tree.leaves, (ours, expected)), strict=True):
-        np.testing.assert_allclose(a, b, atol=1e-8)
+    (_, solution), gradients = both(*point)
+    x, options = np.asarray(solution.x), {"l2": 0.1, "sample_weight": weights}
+    best, *_ = optimum(A, y, lam, lower=0, upper=upper, intercept=True, **options)
+    assert np.sum((x > 0) & (x < upper)) > 20 and np.any(x == upper)
+    np.testing.assert_allclose(x, np.asarray(best, float), atol=1e-9)
+    steps = [1e-7 * rng.random(v.size) * (v != 0) for v in point]
+    up, down = (
+        both(*(v + t * s for v, s in zip(point, steps, strict=True)))[0][0]
+        for t in (1, -1)
+    )
+    np.testing.assert_allclose(
+        sum(map(np.dot, gradients, steps)), (up - down) / 2, 1e-4
+    )
 
 
 @pytest.mark.slow

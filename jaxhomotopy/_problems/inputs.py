@@ -123,8 +123,7 @@ def is_complex(A: Any, y: Any) -> bool:
     """Whether the design or the measurements are complex."""
     if isinstance(A, Design):
         return False
-    # NumPy's and JAX's arrays, the usual case, are not converted twice.
-    A = A if is_operator(A) or hasattr(A, "dtype") else as_numbers("A", A)
+    A = A if is_operator(A) else as_numbers("A", A)
     return any(complex_ends(A)) or jnp.iscomplexobj(as_numbers("y", y))
 
 

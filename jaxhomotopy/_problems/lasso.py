@@ -50,8 +50,13 @@ def lasso(
     The solution is differentiable in `A`, `y`, `lam`, `l2`, `sample_weight`, the bounds,
     `C` and `d`.
 
+    Complex data, and large supports on an operator or a sparse matrix, go to the iterative
+    solver of [`group_lasso`][jaxhomotopy.group_lasso], which converges to round-off. There
+    `capacity` has no default limit, and `max_steps` counts Newton steps, by default 500.
+
     Args:
-        A: An m×n matrix, sparse matrix or Lineax operator.
+        A: An m×n matrix, sparse matrix or Lineax operator. It and `y` may be complex, and
+            `|x|` is then the modulus.
         y: The m measurements.
         lam: A scalar, or one weight for each column. 0 leaves a column unpenalised and
             inf excludes it.
@@ -71,7 +76,8 @@ def lasso(
             it the solver walks the regularisation path down to `lam`.
         work_dtype: The precision of the solve and its certificate. By default it is
             float64 on CPUs and GPUs, even with `jax_enable_x64` off. `jnp.float32` is
-            faster and certifies less. A Lineax operator works in its own dtype.
+            faster and certifies less. A Lineax operator works in its own dtype, unless
+            it is from `jh.operators`.
         capacity: The most nonzeros held at once, not counting those at a bound. By
             default `min(m, n)`, up to 4096; or `n`, up to at least 2048, when `l2` is
             given. Each row of `C` counts towards `m`.

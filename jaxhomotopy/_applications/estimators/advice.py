@@ -17,6 +17,7 @@ _ADVICE = {
         "raise {alpha}{sparser} for a sparser model."
     ),
     "max_steps_reached": "it used up `max_steps`. Raise `max_steps`, or raise {alpha}.",
+    "not_converged": "it did not converge. Raise {alpha}{steadier}, or raise `max_steps`.",
     "kkt_failed": (
         "it could not be certified as optimal, since the features are too close to "
         "dependent, or too extreme in size, for float64. Standardise `X`, drop features "

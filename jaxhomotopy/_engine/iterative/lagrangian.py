@@ -11,9 +11,9 @@ which minimises a smooth, strongly convex function of `θ`. By Woodbury's identi
 Newton step is that of the free groups, with `1 / rate` added to the ridge term. So the
 Hessian is never singular, and any number of groups can enter and leave in one step.
 
-There are two departures. The first step from a new centre is always taken in full. And a
-step that changes no group's state is taken in `x` itself, where it loses no digits to
-`v`. From a good proposal all steps are of that kind, and this is Newton's method.
+There is one departure. A step that changes no group's state is taken in `x` itself, where
+it loses no digits to `v`, and lets the rate leap. From a good proposal all steps are of
+that kind, and this is Newton's method.
 """
 
 from collections.abc import Callable
