@@ -37,7 +37,7 @@ from .._jax.batching import LOCKSTEP_BYTES, Lanes, batchable
 from .._jax.control import when, while_loop
 from .._jax.ffi import native_or_portable
 from .._jax.lapack import cholesky, solve_lower
-from .._jax.tangents import slope, with_tangent
+from .._jax.tangents import slope, solve_symmetric, with_tangent
 from .designs.base import Design
 from .driver import Result
 from .equality import orthonormalise
@@ -157,8 +157,8 @@ def saddle_solver(
         amounts = solve_lower(lower, half, transpose=True)[:, 0]
         return dx + dot(amounts, moves), dot(amounts, transform)
 
-    return lambda imbalance, shortfall: lax.custom_linear_solve(
-        product, (jnp.where(free, imbalance, 0), -shortfall), solve, symmetric=True
+    return lambda imbalance, shortfall: solve_symmetric(
+        product, (jnp.where(free, imbalance, 0), -shortfall), solve
     )
 
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .arrays import divide
@@ -52,6 +53,27 @@ def slope(function: Callable[[D], T], data: D, change: D) -> T:
     value, result = eqx.filter_jvp(function, (data,), (change,))
     return jax.tree.map(
         lambda v, t: jnp.zeros_like(v) if t is None else t, value, result
+    )
+
+
+def solve_symmetric(
+    product: Callable[[T], T], rhs: T, solve: Callable[[Any, T], T]
+) -> T:
+    """`lax.custom_linear_solve` for a symmetric system whose vectors have several parts.
+
+    JAX cannot transpose that if one part of `rhs` is constant, as it is when only some of
+    the data vary. So the parts are joined.
+    """
+    joined, split = ravel_pytree(rhs)
+
+    def flat(function: Callable[[T], T]) -> Callable[[Array], Array]:
+        return lambda v: ravel_pytree(function(split(v)))[0]
+
+    def flat_solve(_: Any, v: Array) -> Array:
+        return flat(partial(solve, product))(v)
+
+    return split(
+        lax.custom_linear_solve(flat(product), joined, flat_solve, symmetric=True)
     )
 
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.arrays import divide, dot, finite
-from ..._jax.tangents import slope, with_tangent
+from ..._jax.tangents import slope, solve_symmetric, with_tangent
 from ..derivative import hessian_product
 from ..quadratic import Quadratic
 from .face import Face
@@ -69,5 +69,5 @@ def _tangent(ridge: bool, value: Pair, data: Conditions, change: Conditions) -> 
 
     g, h, d_held = (jnp.where(data.solved, v, 0) for v in slope(sides, data, change))
     rhs = g - dot(d_held, D), jnp.where(fused, h, 0)
-    dx, du = lax.custom_linear_solve(product, rhs, solve, symmetric=True)
+    dx, du = solve_symmetric(product, rhs, solve)
     return dx, jnp.where(fused, du, d_held)
