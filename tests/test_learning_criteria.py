@@ -230,3 +230,14 @@ def test_refusals(make, message):
 def test_traced_data_are_refused_when_the_code_runs():
     with pytest.raises(Exception, match="`y_val` holds NaN"):
         jax.block_until_ready(jax.jit(HeldOut)(A, y, A_val, spoiled(y_val)))
+
+
+@pytest.mark.slow
+def test_every_fit_meets_an_equality():
+    # Without a penalty, the last coefficient is 1 less the others.
+    B, t = A[:, :4], y - A[:, 3]
+    reduced = B[:, :3] - B[:, 3:]
+    leverages = np.sum(reduced * np.linalg.pinv(reduced).T, axis=1)
+    residuals = (t - reduced @ np.linalg.lstsq(reduced, t)[0]) / (1 - leverages)
+    criterion = LeaveOneOut(B, y, equality=(np.ones(4), 1))
+    assert criterion(0.0) == pytest.approx(np.mean(residuals**2))

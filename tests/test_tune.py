@@ -168,11 +168,35 @@ def test_a_function_that_moves_by_jumps():
             assert (result.history.lam == result.lam).all()
 
 
-def test_the_search_comes_down_to_a_given_start():
-    def criterion(lam):  # as from a solver whose fit is arbitrary at a huge `lam`
-        return jnp.where(lam > 1e12, 6 + jnp.sin(jnp.log(lam)), shrunk(lam))
+def test_round_off_at_a_huge_lam_does_not_end_the_search():
+    def criterion(lam):  # as under a sum to one, where the penalty is constant
+        lam = lam / 4e-5
+        return shrunk(lam) + jnp.minimum(1e-16 * lam, 0.1) * jnp.sin(jnp.log(lam))
 
-    assert jh.tune(criterion, 100.0, steps=20).lam == pytest.approx(2, 1e-2)
+    assert jh.tune(criterion, steps=20).lam == pytest.approx(8e-5, 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda A, y, lam: jh.lasso(A, y, lam, equality=(np.ones(8), 1)),
+        lambda A, y, lam: jh.generalized_lasso(A, y, A, lam),
+        lambda A, y, lam: jh.trend_filter(y, lam),
+        lambda A, y, lam: jh.quantile_lasso(np.diag(y), y**2, lam),
+    ],
+    ids=["equality", "generalized", "trend", "quantile"],
+)
+def test_a_criterion_may_call_any_solver(solve):
+    # As `lam` rises, each fit's ‖x‖₁ falls from 11.25 to at most 1. It passes through 6,
+    # which for the quantile fit is the step from `lam` = 0.9375 to 1.
+    y = np.array([4.0, -2, 1.5, -1, 0.5, -0.25, 0.125, -1.875])
+
+    def error(lam):
+        x = solve(np.eye(8), y, lam).x
+        return 1 + (jnp.abs(x).sum() - 6) ** 2
+
+    assert jh.tune(error, steps=30).value == pytest.approx(1, abs=1e-3)
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.1), optax.lbfgs()])

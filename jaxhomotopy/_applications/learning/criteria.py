@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float, PRNGKeyArray
 from ..._jax.arrays import count, finite, positions
 from ..._jax.static import whole_number
 from ..._problems.inputs import as_scalar
+from ..._problems.solution import Solution
 from ..._problems.updates.leave_one_out import leave_one_out
 from ..._status import Status, require
 from .criterion import Criterion, Fit
@@ -59,6 +60,7 @@ class HeldOut(Criterion):
         positive: bool = False,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
+        equality: tuple[Any, ArrayLike] | None = None,
         intercept: bool = False,
         sample_weight: ArrayLike | None = None,
         work_dtype: DTypeLike | None = None,
@@ -68,7 +70,7 @@ class HeldOut(Criterion):
     ):
         options = Options.of(positive, capacity, max_steps, throw, work_dtype)
         rows = Rows.of(A, y, sample_weight, intercept, throw)
-        super().__init__(rows, weights, l2, lower, upper, options)
+        super().__init__(rows, weights, l2, lower, upper, equality, options)
         dtype = self.y.dtype
         rows = Rows.of(A_val, y_val, sample_weight_val, intercept, throw, "_val", dtype)
         if rows.design.shape[1] != self.A.shape[1]:
@@ -145,6 +147,7 @@ class KFold(Criterion):
         positive: bool = False,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
+        equality: tuple[Any, ArrayLike] | None = None,
         intercept: bool = False,
         sample_weight: ArrayLike | None = None,
         work_dtype: DTypeLike | None = None,
@@ -154,7 +157,7 @@ class KFold(Criterion):
     ):
         options = Options.of(positive, capacity, max_steps, throw, work_dtype)
         rows = Rows.of(A, y, sample_weight, intercept, throw)
-        super().__init__(rows, weights, l2, lower, upper, options)
+        super().__init__(rows, weights, l2, lower, upper, equality, options)
         masks = as_masks(folds, rows.weight > 0, key)
         masks = tuple(mask * rows.present[None].astype(mask.dtype) for mask in masks)
         message = (
@@ -189,7 +192,8 @@ class LeaveOneOut(Criterion):
     $$\frac1m \sum_i \big(y_i - a_i^\top x_{-i}(\lambda)\big)^2$$
 
     It equals `KFold` with m folds, but each fit is a few homotopy steps from the fit
-    to all rows; see [`leave_one_out`][jaxhomotopy.leave_one_out].
+    to all rows; see [`leave_one_out`][jaxhomotopy.leave_one_out]. With `equality`
+    it makes all m fits.
     [`Criterion`][jaxhomotopy.criteria.Criterion] has the keywords and the methods.
 
     Example:
@@ -211,6 +215,7 @@ class LeaveOneOut(Criterion):
         positive: bool = False,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
+        equality: tuple[Any, ArrayLike] | None = None,
         intercept: bool = False,
         sample_weight: ArrayLike | None = None,
         work_dtype: DTypeLike | None = None,
@@ -220,7 +225,7 @@ class LeaveOneOut(Criterion):
     ):
         options = Options.of(positive, capacity, max_steps, throw, work_dtype)
         rows = Rows.of(A, y, sample_weight, intercept, throw)
-        super().__init__(rows, weights, l2, lower, upper, options)
+        super().__init__(rows, weights, l2, lower, upper, equality, options)
         message = (
             "Leaving a row out of `A` leaves an empty fit. Pass at least two rows, not "
             "counting rows of zeros or of weight 0."
@@ -243,10 +248,13 @@ class LeaveOneOut(Criterion):
 
     def _solved(
         self, lam: Array, l2: Array | None, init: Any
-    ) -> tuple[Array, None, Status]:
+    ) -> tuple[Array, Solution | None, Status]:
+        if self.equality is not None:  # no row can be taken out of such a fit
+            return super()._solved(lam, l2, init)
         # `leave_one_out` forms its residuals before it rounds anything.
         lam, l2 = self._penalties(lam, l2)
         keywords = self._keywords(self.sample_weight, l2)
+        del keywords["equality"]
         result = leave_one_out(self._rows.design, self.y, lam, throw=False, **keywords)
         return self._rows.mean_square(finite(result.residuals)), None, result.status
 
@@ -298,6 +306,7 @@ class SURE(Criterion):
         positive: bool = False,
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
+        equality: tuple[Any, ArrayLike] | None = None,
         intercept: bool = False,
         sample_weight: ArrayLike | None = None,
         work_dtype: DTypeLike | None = None,
@@ -307,7 +316,7 @@ class SURE(Criterion):
     ):
         options = Options.of(positive, capacity, max_steps, throw, work_dtype)
         rows = Rows.of(A, y, sample_weight, intercept, throw)
-        super().__init__(rows, weights, l2, lower, upper, options)
+        super().__init__(rows, weights, l2, lower, upper, equality, options)
         sigma = jnp.asarray(as_scalar("sigma", sigma, self.y.dtype))
         message = "`sigma` is the noise's standard deviation: finite and at least 0."
         self.sigma = require(sigma, jnp.isfinite(sigma) & (sigma >= 0), message, throw)

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._jax.arrays import count, divide, dot, finite, positions
 from ..._jax.compile import jit
 from ..._jax.precision import Precision
-from ..._problems.inputs import as_flag, as_scalar, as_weights
+from ..._problems.inputs import as_equality, as_flag, as_scalar, as_weights
 from ..._problems.lasso import differentiable_solve, lasso
 from ..._problems.paths.lasso_path import lasso_path
 from ..._problems.posed import Posed, pose
@@ -45,7 +45,7 @@ class Criterion(eqx.Module):
     A criterion of your own needs no base class: `tune` takes any function of `lam`.
 
     `A` may be dense, sparse or an operator. All constructors take `l2`, `positive`,
-    `lower`, `upper`, `intercept`, `work_dtype`, `capacity` and `max_steps`, as
+    `lower`, `upper`, `equality`, `intercept`, `work_dtype`, `capacity` and `max_steps`, as
     [`lasso`][jaxhomotopy.lasso] does, and these keywords:
 
     - `weights`: fixed factors of `lam`, one for each column. 0 leaves a column
@@ -60,6 +60,7 @@ class Criterion(eqx.Module):
     l2: Float[Array, ""] | None
     lower: Float[Array, "*n"] | None
     upper: Float[Array, "*n"] | None
+    equality: tuple[Float[Array, "p n"], Float[Array, " p"]] | None
     _options: Options = eqx.field(static=True)
 
     def __init__(
@@ -69,6 +70,7 @@ class Criterion(eqx.Module):
         l2: Any,
         lower: Any,
         upper: Any,
+        equality: Any,
         options: Options,
     ):
         self._rows, self._options = rows, options
@@ -83,6 +85,9 @@ class Criterion(eqx.Module):
         )
         self.weights = None if weights is None else jnp.broadcast_to(weights, (n,))
         self.l2 = None if l2 is None else jnp.asarray(as_scalar("l2", l2, dtype))
+        if equality is not None:
+            equality = jax.tree.map(jnp.asarray, as_equality(equality, n, dtype))
+        self.equality = equality
         Precision.of(dtype, options.work_dtype)  # refuses float32 work on float64 data
 
     @property
@@ -196,6 +201,7 @@ class Criterion(eqx.Module):
             "positive": options.positive,
             "lower": self.lower,
             "upper": self.upper,
+            "equality": self.equality,
             "intercept": self._rows.intercept,
             "sample_weight": sample_weight,
             "work_dtype": options.work_dtype,

@@ -1,6 +1,6 @@
-"""The loop of `tune`: a search, and then a descent.
+"""The loop of `tune`: a walk to the scale if that is unknown, a search, and a descent.
 
-Both take their evaluations from one place in one loop, so the solver is compiled once.
+All take their evaluations from one place in one loop, so the solver is compiled once.
 """
 
 from typing import Any, NamedTuple
@@ -14,9 +14,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._jax.arrays import all_finite, divide, finite, positions, select
 from ..._status import Status
-from .objective import Objective, Outcome, Penalty, or_inf
+from .objective import BuiltIn, Objective, Outcome, Penalty, or_inf
 from .optimiser import Descent
-from .search import EVALUATIONS, Search
+from .search import EVALUATIONS, Search, Walk
 
 # The default optimiser's first steps change a weight by about this share.
 _RATE = 0.2
@@ -60,6 +60,7 @@ class State(NamedTuple):
     So it sees the same numbers in any units, and weight decay pulls towards the start.
     """
 
+    walk: Walk | None  # a built-in criterion knows its scale
     search: Search
     ceiling: Float[Array, ""]  # a multiple of the pattern near the flat region's edge
     origin: Penalty
@@ -74,17 +75,15 @@ class State(NamedTuple):
 @eqx.filter_jit
 def begin(plan: Plan) -> State:
     """The state before the first evaluation."""
-    low, high = plan.objective.span(
-        plan.pattern, plan.start.lam if plan.given else None
-    )
-    origin, lam = plan.start, plan.start.lam
-    if not plan.given:
-        origin = plan.pattern.times(high * _FIRST_SHARE)
-    elif lam.ndim == 0:  # 0 and inf have no logarithm to descend from
-        lam = jnp.where(lam == 0, low, jnp.where(lam == jnp.inf, high, lam))
-        origin = origin._replace(lam=lam)
+    if isinstance(plan.objective, BuiltIn):
+        walk, span = None, plan.objective.span(plan.pattern)
+    else:
+        walk = Walk.start(jnp.max(finite(plan.start.lam)))
+        span = walk.span
+    search, high, origin = _within(plan, *span)
     return State(
-        Search.over(low, high),
+        walk,
+        search,
         high,
         origin,
         Descent.start(plan.transformation, origin),
@@ -96,28 +95,55 @@ def begin(plan: Plan) -> State:
     )
 
 
+def _within(plan: Plan, low: Array, high: Array) -> tuple[Search, Array, Penalty]:
+    """The search, the ceiling and the origin, for a range of multiples of the pattern."""
+    origin, lam = plan.start, plan.start.lam
+    if not plan.given:
+        origin = plan.pattern.times(high * _FIRST_SHARE)
+    elif lam.ndim == 0:  # 0 and inf have no logarithm to descend from
+        lam = jnp.where(lam == 0, low, jnp.where(lam == jnp.inf, high, lam))
+        origin = origin._replace(lam=lam)
+    return Search.over(low, high), high, origin
+
+
 @eqx.filter_jit
 def advance(plan: Plan, state: State, start: ArrayLike, stop: ArrayLike) -> State:
-    """Make the evaluations numbered from `start` up to `stop`."""
+    """Make the evaluations numbered from `start` up to `stop`, after the walk's."""
 
-    def step(row: Int[Array, ""], state: State) -> State:
-        proposal = plan.pattern.times(state.search.proposal)
-        origin = select(row < 0, proposal, state.origin)
+    def step(row: Int[Array, ""], state: State) -> tuple[Array, State]:
+        walk = state.walk
+        origin = select(
+            row < 0, plan.pattern.times(state.search.proposal), state.origin
+        )
+        if walk is not None:
+            origin = select(walk.done, origin, plan.pattern.times(walk.proposal))
         (value, outcome), gradient = jax.value_and_grad(
             lambda shift: plan.objective(origin.shifted(shift), state.outcome.fits),
             has_aux=True,
         )(state.descent.shift)
-        state = state._replace(outcome=outcome)
-        arguments = plan, state, row, or_inf(value), gradient
-        return lax.cond(
-            row < 0, lambda: _searched(*arguments), lambda: _descended(*arguments)
-        )
+        state, value = state._replace(outcome=outcome), or_inf(value)
+        arguments = plan, state, row, value, gradient
+
+        def numbered() -> tuple[Array, State]:
+            return row + 1, lax.cond(
+                row < 0, lambda: _searched(*arguments), lambda: _descended(*arguments)
+            )
+
+        if walk is None:
+            return numbered()
+        walked = _walked(plan, state, walk.told(value))
+        return lax.cond(walk.done, numbered, lambda: (row, walked))
 
     return lax.while_loop(
         lambda loop: (loop[0] < stop) & ~loop[1].settled,
-        lambda loop: (loop[0] + 1, step(*loop)),
+        lambda loop: step(*loop),
         (start, state),
     )[1]
+
+
+def _walked(plan: Plan, state: State, walk: Walk) -> State:
+    search, ceiling, origin = _within(plan, *walk.span)
+    return state._replace(walk=walk, search=search, ceiling=ceiling, origin=origin)
 
 
 def _searched(

@@ -8,11 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._jax.arrays import finite
 from ..._problems.tables import weighted
 from ..._status import Status
 from .criterion import Criterion, evaluated, span, typical_curvature
-from .search import bracket
 
 # A tuned ridge starts at this share of a column's squared norm: small, but not so
 # small that its logarithm has no slope.
@@ -50,7 +48,7 @@ class BuiltIn(eqx.Module):
         value, fits, status = evaluated(self.criterion, *penalty, fits)
         return value, Outcome(fits, status)
 
-    def span(self, pattern: Penalty, given: Array | None = None) -> tuple[Array, Array]:
+    def span(self, pattern: Penalty) -> tuple[Array, Array]:
         """The range of multiples of `pattern.lam` to search."""
         return span(self.criterion, pattern.lam)
 
@@ -77,14 +75,6 @@ class Custom(eqx.Module):
                 "`criterion` must return one scalar. Reduce its errors with `jnp.mean`."
             )
         return jnp.asarray(value, penalty.lam.dtype), Outcome(None, Status.success)
-
-    def span(self, pattern: Penalty, given: Array | None = None) -> tuple[Array, Array]:
-        """The range of multiples of `pattern.lam` to search, which heeds a `given` lam."""
-        level = jnp.max(finite(0 * pattern.lam if given is None else given))
-        return bracket(
-            lambda factor: or_inf(self(pattern.times(factor), None)[0]),
-            jnp.where(level > 0, level, jnp.inf),
-        )
 
     def cold(self, penalty: Penalty) -> None:
         """A function has no warm start."""

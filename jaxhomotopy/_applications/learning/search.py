@@ -5,12 +5,10 @@ halving the interval that could hold the lowest value, judged by the slopes at i
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, DTypeLike, Float, Int
 
 from ..._jax.arrays import divide, finite, positions
 
@@ -80,15 +78,33 @@ class Search(NamedTuple):
         return candidates[jnp.argmin(floors)]
 
 
-class _Walk(NamedTuple):
-    """A walk down the decades of a factor."""
+class Walk(NamedTuple):
+    """Finds a range to search, for a function of a factor whose units are unknown.
 
-    factor: Float[Array, ""]
+    It starts far above, where the penalty has removed all that it can and the value is
+    constant. It comes down by decades, until it has crossed the range around the best.
+
+    Two things would end it too soon. A fit can stand still for many decades, until columns
+    in small units enter. And under constraints, a huge `lam` drowns the data in round-off,
+    so that the value wanders before it stands still. So the walk also goes on to the
+    starting factor, and to three decades below any at which the value stood still.
+    """
+
+    proposal: Float[Array, ""]  # the factor to evaluate next
+    through: Float[Array, ""]  # a factor that it must pass
+    last: Float[Array, ""]  # the last value that did not fail
     flat: Bool[Array, ""]  # whether the value has yet to change
     edge: Float[Array, ""]  # the lowest factor at which it had not
     best: Float[Array, ""]  # the factor of the lowest value
     lowest: Float[Array, ""]
     done: Bool[Array, ""]
+
+    @classmethod
+    def start(cls, factor: Float[Array, ""]) -> "Walk":
+        """A walk that comes down at least to a starting `factor`, or to 1 in place of 0."""
+        top, yes = jnp.full_like(factor, _largest(factor.dtype)), jnp.ones((), bool)
+        through, none = jnp.where(factor > 0, factor, 1), top + jnp.inf
+        return cls(top / 10, through, none, yes, top, top, none, ~yes)
 
     @property
     def span(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
@@ -96,46 +112,31 @@ class _Walk(NamedTuple):
         high = jnp.minimum(self.edge, 1e3 * self.best)
         return jnp.minimum(1e-5 * high, 1e-3 * self.best), high
 
-
-def bracket(
-    function: Callable[[Array], Array], through: Float[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """A range to search, for a function of a factor whose units are unknown.
-
-    This starts far above, where the penalty has removed all that it can and the value is
-    constant. It comes down by decades, at least `through` a given factor, until it has
-    crossed the range around the best value. A failure is an infinite value.
-    """
-    limits = jnp.finfo(through.dtype)
-    start = jnp.full_like(through, 10.0 ** min(int(math.log10(limits.max) / 2), 30))
-    # Values this close are equal, to the solvers' accuracy or to the dtype's.
-    resolution = max(1e-8, 16 * float(limits.eps))
-
-    def lower(walk: _Walk) -> _Walk:
-        factor = walk.factor / 10
-        value = function(factor)
-        solved = value < jnp.inf
-        same = jnp.abs(finite(value) - walk.lowest) <= resolution * jnp.abs(
-            finite(value)
+    def told(self, value: Float[Array, ""]) -> "Walk":
+        """Record the proposal's value, which is inf if it failed."""
+        factor, solved = self.proposal, value < jnp.inf
+        still = solved & _equal(value, self.last)
+        flat = self.flat & (still | ~solved | (self.last == jnp.inf))
+        better = (value < self.lowest) & ~_equal(value, self.lowest)
+        walk = self._replace(
+            proposal=factor / 10,
+            through=jnp.minimum(self.through, jnp.where(still, 1e-3 * factor, jnp.inf)),
+            last=jnp.where(solved, value, self.last),
+            flat=flat,
+            edge=jnp.where(flat & solved, factor, self.edge),
+            best=jnp.where(better | (flat & solved), factor, self.best),
+            lowest=jnp.where(better, value, self.lowest),
         )
-        same &= solved
-        flat = walk.flat & (same | ~solved | (walk.lowest == jnp.inf))
-        better = (value < walk.lowest) & ~same
-        walk = _Walk(
-            factor,
-            flat,
-            jnp.where(flat & solved, factor, walk.edge),
-            jnp.where(better | (flat & solved), factor, walk.best),
-            jnp.where(better, value, walk.lowest),
-            walk.done,
-        )
-        # A fit can stand still for many decades, until columns in small units enter.
-        end = jnp.minimum(jnp.where(same, 1e-5, 1) * walk.span[0], through)
-        return walk._replace(done=~flat & (factor < 2 * end))
+        crossed = ~flat & (walk.proposal < jnp.minimum(walk.span[0], walk.through) / 2)
+        return walk._replace(done=crossed | (factor <= 1 / _largest(value.dtype)))
 
-    yes = jnp.ones((), bool)
-    return lax.while_loop(
-        lambda walk: ~walk.done & (walk.factor > 1 / start),
-        lower,
-        _Walk(start, yes, start, start, start + jnp.inf, ~yes),
-    ).span
+
+def _equal(value: Float[Array, ""], other: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether a finite value equals another, to the solvers' accuracy or to the dtype's."""
+    resolution = max(1e-8, 16 * float(jnp.finfo(value.dtype).eps))
+    return jnp.abs(value - other) <= resolution * jnp.abs(value)
+
+
+def _largest(dtype: DTypeLike) -> float:
+    """A factor beyond all real data, whose square is still finite."""
+    return 10.0 ** min(int(math.log10(jnp.finfo(dtype).max) / 2), 30)
