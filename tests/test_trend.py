@@ -137,6 +137,14 @@ def test_long_pieces(rng):
     np.testing.assert_allclose(solution.x, x, atol=1e-10)
 
 
+def test_noiseless_stretches_and_an_outlier(rng):
+    """Beside each feature the true knots dwindle to round-off."""
+    i, noise = np.arange(20_000), rng.normal(size=20_000)
+    for y in i // 2500 % 3 * 1.0, noise * (i > 10_000), noise + 1e9 * (i == 777):
+        for lam in 1e-6, 1.0, 1e6:
+            assert jh.trend_filter(y, np.full(i.size - 3, lam), order=2).steps < 500
+
+
 def smooth_case(rng, order):
     """A problem whose solution is unique, with every kind of weight."""
     y, t = SIGNALS["walk"](rng, N), np.cumsum(rng.uniform(0.5, 2, N))

@@ -60,8 +60,10 @@ SMALLEST_WORKING_SET, WORKING_SET_GAIN = 128, 3
 # A trend's interior-point guess takes 10 to 50 steps; after this many it is stuck. Each
 # goes this share of the way to the boundary, as is usual for Mehrotra's method.
 INTERIOR_STEPS, BOUNDARY_SHARE = 100, 0.99
-# Near round-off, a step that leaves more than this share of the gap ends the guess.
-STAGNATION = 0.75
+# Near round-off, the guess ends once this many steps in a row leave this share of the gap.
+STAGNANT_STEPS, STAGNATION = 4, 0.75
+# A certified trend gets this many more rounds to lose the knots that gain nothing.
+TIDYING_ROUNDS = 8
 # Rounds that only halve pieces too long for their round-off do not lower a trend's
 # objective. No signal can be halved more often than this.
 STALLED_ROUNDS = 32

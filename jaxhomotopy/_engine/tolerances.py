@@ -25,7 +25,6 @@ class Tolerances(NamedTuple):
     certified: float
     gap: float
     tie: float
-    interior: float
     settled: float
     shift: float
     flat: float
@@ -83,9 +82,6 @@ def tolerances(
         # A trend's multiplier ties with its bound if it passes it by no more than this
         # share. That is far inside the gap, and far above the round-off of a long sum.
         tie=eps**0.75,
-        # The relative gap at which an interior point's slacks are all round-off, so
-        # that further steps tell no more about the knots.
-        interior=eps / 256,
         # The rest are the iterative solver's. It stops at this KKT violation, which
         # is round-off in the data but for the last digit or two.
         settled=data_eps**0.8,

@@ -170,7 +170,8 @@ def _trend_filter(
         z = jnp.where(solved, z, reached.z)
         bounded = problem.lam < jnp.inf
         dual = divide(jnp.where(bounded, u, 0), jnp.where(bounded, problem.lam, 0))
-        dual = jnp.where(z == 0, jnp.clip(dual, -1, 1), jnp.sign(z))
+        dual = jnp.where(z == 0, jnp.clip(dual, -1, 1), jnp.sign(dual))
+        dual = jnp.where(problem.lam == 0, jnp.sign(z), dual)
         kkt = jnp.where(valid & ~jnp.isnan(result.kkt), result.kkt, jnp.inf)
         return GeneralizedSolution(
             x, dual[order + 1 :], result.steps, kkt, status, z[order + 1 :]

@@ -4,6 +4,9 @@ Each round solves for the trend with the present knots and signs. The knots that
 change sign leave. If there are none, every local peak of `|u| / lam` above 1 becomes a
 knot. This is fast, but it can cycle. So once the objective has failed to fall, `z` moves
 only until the first knot reaches zero, and no round can raise the objective.
+
+Along a noiseless stretch the true knots can dwindle to round-off, where rounds trade them
+without end. So a certified trend is kept, even if some negligible knots oppose their `u`.
 """
 
 from typing import NamedTuple
@@ -11,18 +14,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import divide, reduce
+from ..._jax.arrays import divide, reduce, select
 from ..._jax.control import scan, while_loop
 from ..._status import Status, first_failure
 from ..certificate import within_gap
-from ..sizes import REFINEMENTS, STALLED_ROUNDS
+from ..sizes import REFINEMENTS, STALLED_ROUNDS, TIDYING_ROUNDS
 from ..tolerances import Tolerances
 from .problem import Point, Trend
 from .riccati import Signal, System
 
 
 class Result(NamedTuple):
-    """The last trend that was solved for, and the verdict on it."""
+    """The last trend that was certified, or else the last, and the verdict on it."""
 
     point: Point
     steps: Int[Array, ""]
@@ -36,7 +39,7 @@ class _State(NamedTuple):
     result: Result
     objective: Float[Array, ""]  # after the last round that lost no knot
     stalls: Int[Array, ""]  # how many such rounds did not lower it
-    due: Bool[Array, ""]
+    spare: Int[Array, ""]  # the rounds left, which count down once one is certified
 
 
 def finish(
@@ -78,23 +81,29 @@ def finish(
         signs = jnp.where(enters, jnp.sign(point.u), signs)
 
         # Knots that enter on round-off alone gain nothing, and might cycle.
-        stalled, optimal = arrived & ~(objective < old.objective), arrived & optimal
-        stalls = old.stalls + stalled
+        stalled, optimal = arrived & ~(objective < old.objective), optimal & ~pushed
+        stalls, certified = old.stalls + stalled, old.result.status == Status.success
         ended = (arrived & ~jnp.any(enters)) | (stalled & optimal)
         ended |= (stalls > STALLED_ROUNDS) | ~jnp.isfinite(objective)
         failure = Status.where(ended, Status.trend_failed, Status.max_steps_reached)
-        status = first_failure((optimal, failure))
-        objective = jnp.where(arrived, objective, old.objective)
-        result = Result(point, old.result.steps + 1, kkt, status)
-        return _State(z, signs, result, objective, stalls, ~ended)
+        result = Result(point, old.result.steps, kkt, first_failure((optimal, failure)))
+        result = select(certified & ~optimal, old.result, result)
+        return _State(
+            z,
+            signs,
+            result._replace(steps=result.steps + 1),
+            jnp.where(arrived, objective, old.objective),
+            stalls,
+            jnp.where(ended, 0, old.spare - certified),
+        )
 
     zeros, inf = jnp.zeros_like(z), jnp.full((), jnp.inf, z.dtype)
     nothing = Result(Point(zeros, zeros, zeros), steps, inf, Status.max_steps_reached)
     signs = jnp.where(penalised & (lam < jnp.inf), jnp.sign(z), 0)
     z = jnp.where(signs == 0, 0, z)
-    start = _State(z, signs, nothing, inf, jnp.int32(0), jnp.array(True))
+    start = _State(z, signs, nothing, inf, jnp.int32(0), jnp.int32(TIDYING_ROUNDS))
     return while_loop(
-        lambda s: s.due & (s.result.steps < max_steps), round_, start
+        lambda s: (s.spare > 0) & (s.result.steps < max_steps), round_, start
     ).result
 
 

@@ -7,7 +7,9 @@ slack `lam - σu` and a multiplier, its part of `z = z₊ - z₋`. A Newton step
 
     target / slack - part + σ·du·part / slack,
 
-so `dz = anchor + q·du` with `q = Σ part / slack`, which is what a `System` solves.
+so `dz = anchor + q·du` with `q = Σ part / slack` and `anchor = Σ σ·target / slack - z`,
+which is what a `System` solves. `z` is kept apart from its parts, which start far larger
+and would leave their round-off in it.
 """
 
 from typing import Any, NamedTuple
@@ -17,10 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import finite, reduce
 from ..._jax.control import while_loop
-from ..sizes import BOUNDARY_SHARE, INTERIOR_STEPS, STAGNATION
+from ..sizes import BOUNDARY_SHARE, INTERIOR_STEPS, STAGNANT_STEPS, STAGNATION
 from ..tolerances import Tolerances
 from .problem import Trend
-from .riccati import Signal, System
+from .riccati import Fit, Signal, System
 
 _SIGNS = (1, -1)
 
@@ -35,11 +37,13 @@ class _Side(NamedTuple):
 
 class _Iterate(NamedTuple):
     residual: Signal
+    z: Signal
     u: Signal
     sides: list[_Side]
     signs: Int[Array, " n"]
     gap: Float[Array, ""]
     steps: Int[Array, ""]
+    stalls: Int[Array, ""]
     due: Bool[Array, ""]
 
 
@@ -60,24 +64,24 @@ def guess(problem: Trend, max_steps: int, tol: Tolerances) -> tuple[Signal, Arra
         q = jnp.where(bounded, sum(s.part / s.slack for s in old.sides), 0)
         system = System.of(problem.spacing, w, free, q)
 
-        def newton(targets: list[Any]) -> tuple[Signal, Signal, list[_Side], Array]:
-            """The changes of `x`, `u` and the sides, and the step to the boundary."""
-            drifts = [
-                jnp.where(bounded, target / side.slack - side.part, 0)
-                for side, target in zip(old.sides, targets, strict=True)
-            ]
-            fit = system.solve(w * old.residual, old.u, drifts[0] - drifts[1])
+        def newton(targets: list[Any]) -> tuple[Fit, list[_Side], Array]:
+            """The changes of the trend and the sides, and the step to the boundary."""
+            aims = [v / side.slack for side, v in zip(old.sides, targets, strict=True)]
+            anchor = jnp.where(bounded, aims[0] - aims[1] - old.z, 0)
+            fit = system.solve(w * old.residual, old.u, anchor)
             du = jnp.where(bounded, fit.imbalance, 0)
             steps, rates = [], []
-            for sign, side, drift in zip(_SIGNS, old.sides, drifts, strict=True):
-                steps += [_Side(-sign * du, drift + sign * du * side.part / side.slack)]
+            for sign, side, aim in zip(_SIGNS, old.sides, aims, strict=True):
+                change = aim - side.part + sign * du * side.part / side.slack
+                steps += [_Side(-sign * du, jnp.where(bounded, change, 0))]
                 rates += [-dv / v for dv, v in zip(steps[-1], side, strict=True)]
-            return fit.x, du, steps, 1 / jnp.abs(jnp.stack(reduce(maxima=rates)).max())
+            room = 1 / jnp.abs(jnp.stack(reduce(maxima=rates)).max())
+            return fit._replace(imbalance=du), steps, room
 
         def moved(length: Array, steps: list[_Side]) -> list[_Side]:
             return [s.moved(length, d) for s, d in zip(old.sides, steps, strict=True)]
 
-        _, _, steps, room = newton([0, 0])
+        _, steps, room = newton([0, 0])
         # Tapia's indicator: at a knot the slack falls faster than its multiplier.
         up, down = (
             (sign * old.u > 0) & (step.part * side.slack > step.slack * side.part)
@@ -86,7 +90,7 @@ def guess(problem: Trend, max_steps: int, tol: Tolerances) -> tuple[Signal, Arra
         signs = up.astype(jnp.int8) - down.astype(jnp.int8)
         (reached,) = reduce(sums=[complementarity(moved(jnp.minimum(room, 1), steps))])
         centre = (reached / old.gap) ** 3 * old.gap / pairs
-        dx, du, steps, room = newton([centre - d.slack * d.part for d in steps])
+        (dx, dz, du), steps, room = newton([centre - d.slack * d.part for d in steps])
         length = jnp.minimum(BOUNDARY_SHARE * room, 1)
         residual, sides = old.residual - length * dx, moved(length, steps)
 
@@ -95,21 +99,23 @@ def guess(problem: Trend, max_steps: int, tol: Tolerances) -> tuple[Signal, Arra
             sums=[complementarity(sides), w * residual * residual / 2 + penalty],
             maxima=[(signs != old.signs).astype(w.dtype)],
         )
-        due = gap > objective * jnp.where(changed > 0, tol.interior, small)
-        due &= (gap > objective * tol.tie) | (gap < STAGNATION * old.gap)
-        due &= gap > scale * tol.eps**2
-        return _Iterate(
-            residual, old.u + length * du, sides, signs, gap, old.steps + 1, due
-        )
+        slow = (gap < objective * tol.tie) & (gap > STAGNATION * old.gap)
+        stalls = jnp.where(slow, old.stalls + 1, 0)
+        due = (changed > 0) | (gap > objective * small)
+        due &= (stalls < STAGNANT_STEPS) & (gap > scale * tol.eps**2)
+        z, u = old.z + length * dz, old.u + length * du
+        return _Iterate(residual, z, u, sides, signs, gap, old.steps + 1, stalls, due)
 
     # The start is central, with a gap the size of the objective at zero.
     side = _Side(lam, jnp.where(bounded, scale / pairs / lam, 1))
     start = _Iterate(
         problem.y,
         jnp.zeros_like(w),
+        jnp.zeros_like(w),
         [side, side],
         jnp.zeros(w.size, jnp.int8),
         scale,
+        jnp.int32(0),
         jnp.int32(0),
         (scale > 0) & (pairs > 0),
     )

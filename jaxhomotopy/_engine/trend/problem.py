@@ -87,7 +87,8 @@ def attach(problem: Trend, point: Point) -> Point:
 
 
 def _tangent(point: Point, problem: Trend, change: Trend) -> Point:
-    signs = jnp.sign(lax.stop_gradient(point.z))
+    _, z, u = lax.stop_gradient(point)
+    signs = jnp.sign(jnp.where((problem.lam > 0) & (z != 0), u, z))
     free, w = problem.free(signs), problem.w
 
     # A change of the weights acts as the force `dw·(y - x)`. Differentiating the factor
