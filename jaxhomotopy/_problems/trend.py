@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -181,7 +182,8 @@ def _trend_filter(
 
 
 def _solve(max_steps: int, tol: Tolerances, problem: Trend) -> Result:
-    if problem.order == 0 and problem.sample_weight is None:
+    plain = problem.order == 0 and problem.sample_weight is None
+    if plain and jax.default_backend() == "cpu":
         z, steps = flat.guess(problem), jnp.int32(0)
     else:  # the exact stage is left at least half of the steps
         z, steps = interior.guess(problem, max_steps // 2, tol)

@@ -189,16 +189,21 @@ def _certify(
 
     in the norm that `w` weights. The correction counts as a further error in `x`, since
     `u` is a plain sum of `θ` only to the extent that it is small.
+
+    Clipping `u` makes it feasible too, and moves `θ` by `Dᵀ` of what was cut off. That is
+    far less where a tiny `lam` is below the round-off of a long sum.
     """
     (x, z, u), w, lam = point, problem.w, problem.lam
     r = problem.y - fitted
     error = jnp.abs(x - fitted) + jnp.abs(correction)
     excess = jnp.where(lam > 0, jnp.maximum(jnp.abs(u) - lam, 0), 0)
-    scale, misfit, drift, penalty, work, eta, violation, peak = reduce(
+    cut = problem.transposed(jnp.sign(u) * excess)
+    scale, misfit, drift, penalty, work, clipping, eta, violation, peak = reduce(
         sums=[
             *(w * v * v for v in (problem.y, r, error)),
             problem.cost(jnp.sign(z)) * z,
             w * r * x,
+            jnp.where(cut == 0, 0, cut * cut / w),
         ],
         maxima=[
             divide(excess, jnp.abs(u)),
@@ -207,7 +212,8 @@ def _certify(
         ],
     )
     objective = misfit / 2 + penalty
-    gap = drift + eta**2 * misfit + jnp.abs(penalty - work) + eta * jnp.abs(work)
+    scaling = eta**2 * misfit + eta * jnp.abs(work)
+    gap = drift + jnp.abs(penalty - work) + jnp.minimum(scaling, clipping)
     kkt = divide(jnp.maximum(violation, jnp.sqrt(drift)), jnp.sqrt(scale))
     optimal = within_gap(divide(gap, scale), divide(objective, scale), tol.drift, tol)
     # Nothing can be certified where the squares overflow or underflow.

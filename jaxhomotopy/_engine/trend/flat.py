@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
 from ..._jax.arrays import finite
@@ -31,6 +32,8 @@ class _Breakpoints(NamedTuple):
     last: Int[Array, ""]
 
 
+# Signals side by side would copy their whole queues at each step.
+@sequential_vmap
 def guess(problem: Trend) -> Signal:
     """The differences of the solution, up to round-off."""
     y = problem.y

@@ -64,6 +64,12 @@ class Trend(NamedTuple):
             jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
         )
 
+    def transposed(self, u: Signal) -> Signal:
+        """`Dᵀu`."""
+        for h in (*reversed(self.spacing), 1):
+            u = -jnp.diff(u, append=jnp.zeros_like(u[:1])) / h
+        return u
+
     def cost(self, signs: Signal) -> Signal:
         """The slope of the penalty where `z` has those signs."""
         return jnp.where(signs == 0, 0, self.lam) * signs
