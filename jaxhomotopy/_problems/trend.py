@@ -79,13 +79,14 @@ def trend_filter(
     The problem is that of Tibshirani, "Adaptive piecewise polynomial estimation via trend
     filtering".
     """
-    y, order = as_array("y", y), whole_number("order", order, least=0)
-    if y.ndim != 1 or y.size == 0:
+    signal, order = as_array("y", y), whole_number("order", order, least=0)
+    if signal.ndim != 1 or signal.size == 0:
         raise ValueError(
-            f"`y` must be a vector of at least one sample, but its shape is {y.shape}. "
-            "Flatten a column with `y.ravel()`; filter several signals with `jax.vmap`."
+            "`y` must be a vector of at least one sample, but its shape is "
+            f"{signal.shape}. Flatten a column with `y.ravel()`; filter several signals "
+            "with `jax.vmap`."
         )
-    n, dtype = y.size, working_dtype(y.dtype)
+    n, dtype = signal.size, working_dtype(signal.dtype)
     lam = _one_each("lam", lam, max(n - order - 1, 0), "difference")
     if sample_weight is not None:
         sample_weight = cast(
@@ -95,7 +96,7 @@ def trend_filter(
         t = cast(_intervals(_one_each("t", t, n, "sample", scalar=False), dtype), dtype)
     max_steps = n + 2 * INTERIOR_STEPS if max_steps is None else max_steps
     solution = _trend_filter(
-        _Samples(cast(y, dtype), cast(lam, dtype), t, sample_weight),
+        _Samples(cast(signal, dtype), cast(lam, dtype), t, sample_weight),
         Precision.of(dtype, work_dtype),
         order,
         whole_number("max_steps", max_steps, least=0),
@@ -142,8 +143,8 @@ class _Samples(NamedTuple):
 
     def problem(self, order: int, usable: Bool[Array, ""]) -> tuple[Trend, Array]:
         """The engine's problem and the mean of `y`; a trivial one unless `usable`."""
-        ones = (None if v is None else jnp.ones_like(v) for v in self[1:])
-        y, lam, h, w = select(usable, self, _Samples(jnp.zeros_like(self.y), *ones))
+        trivial = jax.tree.map(jnp.ones_like, self)._replace(y=jnp.zeros_like(self.y))
+        y, lam, h, w = select(usable, self, trivial)
         return Trend.of(
             y, lam, order, h, None if w is None else jnp.broadcast_to(w, y.shape)
         )
