@@ -24,7 +24,15 @@ from jaxtyping import Array, UInt
 T = TypeVar("T")
 
 _KEPT = "jaxhomotopy_kept"
-_sealed = Primitive("with_x64")
+
+
+class _Sealed(Primitive):
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """Newer JAX expands `einsum` and the like late. Here `_lower` does, with x64 on."""
+        return False
+
+
+_sealed = _Sealed("with_x64")
 _sealed.multiple_results = True
 
 
