@@ -62,9 +62,10 @@ class Status(eqx.Enumeration):
         "do it in float64."
     )
     infeasible = (
-        "No `x` meets the constraints. With `sigma`, raise it to at least the norm of "
-        "the least-squares residual. With `equality`, its rows contradict each other, "
-        "the bounds, `positive` or an infinite `lam`: drop a row or widen the bounds."
+        "No `x` meets the constraints. Raise `sigma`, if you passed it, to at least the "
+        "norm of the least-squares residual. The rows of an `equality` may contradict "
+        "each other, the bounds, `positive` or an infinite `lam`: drop a row or widen "
+        "the bounds."
     )
     outside_path = (
         "`lam` is NaN or lies below the end of the path. Trace the path further, with "
