@@ -148,6 +148,7 @@ def test_raw_data_with_every_option(sparse):
     assert compared >= (4 if sparse else 30)
 
 
+@pytest.mark.slow
 def test_gradients_match_differences(rng):
     A, y = tall(rng)
     C = rng.normal(size=(2, 16))

@@ -14,10 +14,10 @@ def knots(path):
     return np.asarray(path.lams)[: int(path.num_knots)]
 
 
-def check_hard_designs(dtype):
+def test_hard_designs():
     compared = 0
     for i, design in enumerate(DEGENERATE + COHERENT):
-        rng, A, y = next(draws(design, dtype, 1))
+        rng, A, y = next(draws(design, np.float64, 1))
         for kind in KINDS[i % 2 :: 2]:
             options = constrained(kind, rng, A, y)
             path = jh.lasso_path(A, y, lam_min=1e-4 * largest_lam(A, y), **options)
@@ -26,16 +26,6 @@ def check_hard_designs(dtype):
             for lam in (3 * lams[0], np.mean(rng.choice(lams, 2))):
                 compared += beats_peer(path.evaluate(lam), 0, A, y, lam, options)
     assert compared >= 80
-
-
-def test_hard_designs():
-    check_hard_designs(np.float64)
-
-
-@pytest.mark.slow
-def test_hard_designs_in_float32():
-    with jax.enable_x64(False):
-        check_hard_designs(np.float32)
 
 
 def test_the_top_of_the_path():

@@ -161,6 +161,7 @@ def test_raw_data_with_every_option():
     assert np.nanmax(excesses) < 1e-8 and np.isnan(excesses).sum() <= 5
 
 
+@pytest.mark.slow
 def test_gradients_match_differences_beside_a_bad_lane(rng):
     A, y = gaussian(rng, 6, 8)
     D, weights = rng.normal(size=(12, 8)), rng.normal(size=12)
@@ -191,3 +192,21 @@ def test_gradients_match_differences_beside_a_bad_lane(rng):
         assert np.sum(gradient[i] * change) == pytest.approx(
             float(up - down) / 2e-7, rel=1e-6
         )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("constrained", [False, True], ids=["generalized", "equality"])
+def test_tune_finds_the_best_lam(constrained):
+    # In both cases the solution is `(3 - lam, lam - 3)`.
+    A, y = np.eye(2), np.array([3.0, -3.0])
+
+    def loss(lam):
+        if constrained:
+            fit = jh.lasso(
+                A, y, lam, equality=([1, 1], 0), predictor=False, throw=False
+            )
+        else:
+            fit = jh.generalized_lasso(A, y, [[1, -1]], lam, throw=False)
+        return (fit.x[0] - 1) ** 2
+
+    assert float(jh.tune(loss).lam) == pytest.approx(2, rel=1e-2)

@@ -100,7 +100,7 @@ ADMM_BURST, ADMM_UNSETTLED, ADMM_BURSTS = 4, 0.3, 50
 HEAVY_ROWS, LIGHT_ROWS = 100.0, 4.0
 
 # The generalised lasso factors dense matrices, and its time grows as the cube of their
-# size. At these numbers of columns and of rows of `D`, a solve takes minutes.
+# size. At these numbers of columns and of rows of `D`, a solve takes tens of seconds.
 GENERALIZED_COLUMNS, GENERALIZED_ROWS = 2048, 8192
 # Its first or second proximal round is right on all but nearly singular faces.
 PROXIMAL_ROUNDS = 16
