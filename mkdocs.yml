@@ -66,12 +66,14 @@ nav:
       - Training through the solver: learning.md
       - Tuning the penalty: tuning.md
       - Paths and constrained forms: paths.md
+      - Equality constraints: equality.md
       - Updating a solution: updates.md
       - Streaming recovery: streaming.md
       - Large problems: scale.md
   - Other problems:
       - Groups and complex data: groups.md
       - Trend filtering: trend-filtering.md
+      - The generalised lasso: generalized.md
       - Quantile regression: quantiles.md
       - Outliers, decoding and the Dantzig selector: linear-programs.md
   - Other libraries:
