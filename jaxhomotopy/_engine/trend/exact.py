@@ -168,8 +168,14 @@ def _cleaned(point: Point, system: System, tol: Tolerances) -> Point:
     noise = tol.drift * sensitivity * (jnp.abs(x) + jnp.abs(jnp.roll(x, 1)))
     z = jnp.where(jnp.abs(z) <= noise, 0, z)
     if not system.gain:  # the pieces of order 0 are to be exactly flat
-        _, x = scan(lambda level, new: (jnp.where(*new, level),) * 2, x[0], (z != 0, x))
+        _, x = scan(_carried, x[0], (z != 0, x))
     return Point(x, z, u)
+
+
+def _carried(level: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+    jumps, value = sample
+    level = jnp.where(jumps, value, level)
+    return level, level
 
 
 def _certify(

@@ -41,10 +41,13 @@ def guess(problem: Trend) -> Signal:
     lam = jnp.minimum(problem.lam, 2 * y.size * jnp.max(jnp.abs(y)))
     # The last `x` is where the slope is zero, as if a weight of 0 followed it.
     limits = as_one_kernel(_limits, (y, lam, jnp.roll(lam, -1)), y.size)
-    _, x = scan(
-        lambda v, ends: (jnp.clip(v, *ends),) * 2, limits[0][-1], limits, reverse=True
-    )
+    _, x = scan(_nearest, limits[0][-1], limits, reverse=True)
     return finite(jnp.diff(x, prepend=x[0]))
+
+
+def _nearest(x: Array, limits: tuple[Array, Array]) -> tuple[Array, Array]:
+    x = jnp.clip(x, *limits)
+    return x, x
 
 
 def _limits(inputs: tuple[Signal, Signal, Signal]) -> tuple[Signal, Signal]:
@@ -53,9 +56,9 @@ def _limits(inputs: tuple[Signal, Signal, Signal]) -> tuple[Signal, Signal]:
     def step(queue: _Breakpoints, sample: Any) -> tuple[_Breakpoints, Any]:
         (rows, first, last), (y, before, lam) = queue, sample
         left = _cross(rows, first - 1, last, 1, y + before - lam)
-        right = _cross(left.rows, last + 1, left.index + 1, -1, y - before + lam)
+        right = _cross(left.rows, last + 1, left.slot + 1, -1, y - before + lam)
         crossings = left.level / left.slope, right.level / right.slope
-        return _Breakpoints(right.rows, left.index, right.index), crossings
+        return _Breakpoints(right.rows, left.slot, right.slot), crossings
 
     n, dtype = inputs[0].size, inputs[0].dtype
     empty = _Breakpoints(jnp.zeros((2 * n, 2), dtype), jnp.int32(n), jnp.int32(n - 1))
@@ -65,8 +68,8 @@ def _limits(inputs: tuple[Signal, Signal, Signal]) -> tuple[Signal, Signal]:
 class _Walk(NamedTuple):
     """A piece of `g` that would cross its bound where `slope·v = level`."""
 
-    rows: Float[Array, "size 2"]  # with that crossing at `index`
-    index: Int[Array, ""]
+    rows: Float[Array, "size 2"]  # with that crossing at `slot`
+    slot: Int[Array, ""]
     slope: Float[Array, ""]
     level: Float[Array, ""]
     ahead: Float[Array, " 2"]  # the breakpoint that ends the piece
@@ -76,20 +79,20 @@ def _cross(rows: Array, start: Array, stop: Array, way: int, level: Array) -> _W
     """Walk inwards from beyond one end to the piece that holds the crossing."""
 
     # XLA would copy the queue at each step if a read did not follow the write.
-    def on(rows: Array, index: Array, slope: Array, level: Array) -> _Walk:
+    def on(rows: Array, slot: Array, slope: Array, level: Array) -> _Walk:
         row = jnp.stack([level / slope, way * slope])
-        rows = lax.dynamic_update_index_in_dim(rows, row, index, 0)
-        ahead = lax.dynamic_index_in_dim(rows, index + way, keepdims=False)
-        return _Walk(rows, index, slope, level, ahead)
+        rows = lax.dynamic_update_index_in_dim(rows, row, slot, 0)
+        ahead = lax.dynamic_index_in_dim(rows, slot + way, keepdims=False)
+        return _Walk(rows, slot, slope, level, ahead)
 
     def overshoots(walk: _Walk) -> Array:
         beyond = way * (walk.level - walk.slope * walk.ahead[0]) > 0
-        return beyond & (way * (stop - walk.index) > 0)
+        return beyond & (way * (stop - walk.slot) > 0)
 
     def onwards(walk: _Walk) -> _Walk:
         place, rise = walk.ahead[0], way * walk.ahead[1]
         return on(
-            walk.rows, walk.index + way, walk.slope + rise, walk.level + rise * place
+            walk.rows, walk.slot + way, walk.slope + rise, walk.level + rise * place
         )
 
     return while_loop(overshoots, onwards, on(rows, start, jnp.ones_like(level), level))
