@@ -23,6 +23,41 @@ def test_orthonormal(basis, blocks):
     np.testing.assert_allclose(analysed, identity, atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    "basis, span",
+    [(bases.lot(8, overlap), 1 + (overlap > 0)) for overlap in (0, 1, 4, 7)]
+    + [
+        (bases.wavelet(N, name, levels, periodic=False), span)
+        for N, name, levels, span in [
+            (256, "db4", 5, 2),
+            (16, "db4", 4, 7),
+            (8, "haar", 3, 1),
+            (8, "db2", 0, 1),
+        ]
+    ],
+)
+def test_overlapping_atoms_are_orthonormal_to_all_their_shifts(basis, span):
+    atoms, N = basis.atoms, basis.block_size
+    assert atoms.shape == (span * N, N) and basis.span == span
+    for k in range(span):
+        products = atoms[k * N :].T @ atoms[: (span - k) * N]
+        np.testing.assert_allclose(products, np.eye(N) * (k == 0), atol=1e-13)
+
+
+def test_a_lot_without_overlap_is_the_dct_iv():
+    expected = scipy.fft.dct(np.eye(8), type=4, norm="ortho")
+    np.testing.assert_allclose(bases.lot(8, overlap=0).atoms, expected, atol=1e-14)
+
+
+def test_overlapping_wavelets_are_pywavelets_of_the_whole_signal(rng):
+    x = rng.normal(size=(4, 32))
+    ours = np.split(bases.wavelet(32, "db4", 2, periodic=False).analysis(x), [8, 16], 1)
+    # PyWavelets centres its filters, which moves the scales by 9 and by 3 samples.
+    theirs = pywt.wavedec(np.roll(x.ravel(), -9), "db4", "periodization", 2)
+    for found, expected, lag in zip(ours, theirs, (0, 0, 3), strict=True):
+        np.testing.assert_allclose(found.ravel(), np.roll(expected, lag), atol=1e-13)
+
+
 def test_dct_is_scipys(rng, dtype):
     x = rng.normal(size=(3, 32)).astype(dtype)
     coefficients = bases.dct(32).analysis(x)
@@ -63,6 +98,8 @@ def test_own_atoms_may_be_redundant_and_overlap_in_part(rng):
     "call, message",
     [
         (lambda: bases.lot(0), "`N` must be at least 1"),
+        (lambda: bases.lot(8, overlap=9), "`overlap` must be at most `N`, 8"),
+        (lambda: bases.lot(8, overlap=-1), "`overlap` must be at least 0"),
         (lambda: bases.wavelet(48, "db4", levels=5), r"multiple of 2\*\*levels = 32"),
         (lambda: bases.wavelet(32, "bior2.2"), "not orthogonal"),
         (lambda: bases.Basis(np.ones(4)), "`atoms` must be a matrix"),

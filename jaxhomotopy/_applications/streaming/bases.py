@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..._jax.arrays import dot
 from ..._jax.static import whole_number
-from ..._problems.inputs import as_array, cast, working_dtype
-from ..operators.filters import level_count, level_matrix, orthogonal_filters
+from ..._problems.inputs import as_array, as_flag, cast, working_dtype
+from ..operators.filters import Filters, level_count, level_matrix, orthogonal_filters
 
 
 class Basis(eqx.Module):
@@ -108,24 +108,33 @@ def _as_blocks(name: str, value: Any, size: int) -> tuple[Array, bool]:
     return cast(array, working_dtype(array.dtype)).reshape(-1, size), flat
 
 
-def lot(N: int) -> Basis:
-    r"""The lapped orthogonal transform: smooth cosines that cover two blocks each.
+def lot(N: int, overlap: int | None = None) -> Basis:
+    r"""The lapped orthogonal transform: smooth cosines that run on into the next block.
 
-    $$\psi_k[n] = g[n] \sqrt{2/N} \cos\big(\pi (k + \tfrac12)(n + \tfrac12 - N/2)/N\big),
-    \qquad 0 \le n < 2N$$
+    With $V$ for `overlap`, the atoms are
 
-    The window $g$ rises as $\sqrt{35s^4 - 84s^5 + 70s^6 - 20s^7}$ at
-    $s = (n + \tfrac12)/N$, and falls as its mirror image. See Asif and Romberg, "Sparse
-    recovery of streaming signals using ℓ1-homotopy", section II.
+    $$\psi_k[n] = g[n] \sqrt{2/N} \cos\big(\pi (k + \tfrac12)(n + \tfrac12 - V/2)/N\big),
+    \qquad 0 \le n < N + V.$$
+
+    The window $g$ rises over the first $V$ samples as
+    $\sqrt{35s^4 - 84s^5 + 70s^6 - 20s^7}$ at $s = (n + \tfrac12)/V$, stays at 1, and
+    falls as its mirror image. See Asif and Romberg, "Sparse recovery of streaming
+    signals using ℓ1-homotopy", section II, where $V$ is $2\eta$.
 
     Args:
         N: The block size.
+        overlap: How many samples of the next block an atom covers, from 0 to the
+            default of N. More makes steady tones sparser, and less confines a sudden
+            change to fewer blocks. At 0 this is the DCT-IV of each block.
     """
     N = whole_number("N", N)
-    s = (np.arange(N) + 0.5) / N
+    V = N if overlap is None else whole_number("overlap", overlap, least=0)
+    if V > N:
+        raise ValueError(f"`overlap` must be at most `N`, {N}, but it is {V}.")
+    s = (np.arange(V) + 0.5) / V
     rising = np.sqrt(s**4 * (35 - 84 * s + 70 * s**2 - 20 * s**3))
-    window = np.concatenate([rising, rising[::-1]])
-    phase = np.pi * np.outer(np.arange(2 * N) + 0.5 - N / 2, s)
+    window = np.concatenate([rising, np.ones(N - V), rising[::-1]])
+    phase = np.pi * np.outer(np.arange(N + V) + 0.5 - V / 2, (np.arange(N) + 0.5) / N)
     return Basis(window[:, None] * np.sqrt(2 / N) * np.cos(phase))
 
 
@@ -140,20 +149,50 @@ def dct(N: int) -> Basis:
     return Basis(atoms / np.linalg.norm(atoms, axis=0, keepdims=True))
 
 
-def wavelet(N: int, name: Any = "db4", levels: int | None = None) -> Basis:
-    """Orthonormal wavelets, periodic within each block. This needs PyWavelets.
-
-    A block's coefficients are those of `pywt.wavedec(x, name, "periodization", levels)`,
-    concatenated.
+def wavelet(
+    N: int, name: Any = "db4", levels: int | None = None, *, periodic: bool = True
+) -> Basis:
+    """Orthonormal wavelets, from the coarsest to the finest. This needs PyWavelets.
 
     Args:
         N: The block size, a multiple of `2**levels`.
         name: An orthogonal wavelet of PyWavelets, or its name.
         levels: The number of scales. By default 5, or as many as `N` allows.
+        periodic: Whether a wavelet that reaches the end of its block wraps around to
+            the block's start. The coefficients are then those of
+            `pywt.wavedec(block, name, "periodization", levels)`, concatenated. If not,
+            it runs on into later blocks, which suits a signal that is continuous from
+            one block to the next. Recover with a `window` above the basis's `span`.
     """
     filters, N = orthogonal_filters(name), whole_number("N", N)
+    levels = level_count(levels, "N", N)
+    if not as_flag("periodic", periodic):
+        return Basis(_overlapping_wavelets(N, filters, levels))
     atoms = np.eye(N)
-    for level in range(level_count(levels, "N", N)):
+    for level in range(levels):
         n = N >> level
         atoms[:, :n] = atoms[:, :n] @ level_matrix(filters, n).T
     return Basis(atoms)
+
+
+def _overlapping_wavelets(N: int, filters: Filters, levels: int) -> np.ndarray:
+    """The wavelets of an endless signal that start within a block.
+
+    With φ₀ a unit impulse, φⱼ₊₁[n] = Σₖ h[k] φⱼ[n − 2ʲk] for the low-pass filter h, and
+    ψⱼ₊₁ is the same sum for the high-pass filter. Both repeat every 2ʲ⁺¹ samples.
+    """
+    scaling, scales = np.ones(1), []
+    for level in range(levels):
+        spread = np.zeros((2, 2**level * (len(filters[0]) - 1) + 1))
+        spread[:, :: 2**level] = filters
+        scaling, detail = (np.convolve(scaling, taps) for taps in spread)
+        scales.append((detail, 2 ** (level + 1)))
+    scales.append((scaling, 2**levels))
+    length = N - 2**levels + len(scaling)
+    return np.column_stack(
+        [
+            np.pad(shape, (start, length - start - len(shape)))
+            for shape, stride in reversed(scales)
+            for start in range(0, N, stride)
+        ]
+    )
