@@ -55,7 +55,7 @@ def next_window(stream, y, Phi):
     shifted = shift(model, stream._window, y)
     quadratic, x = shifted.lasso.quadratic, shifted.start
     A = quadratic.design.atoms(jnp.arange(x.size)).T
-    return A, quadratic.target, shifted.weights(model.settings, x), x
+    return A, quadratic.target, shifted.weights(model, stream._reweighting, x), x
 
 
 def violation(A, y, weights, x):

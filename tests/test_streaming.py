@@ -53,7 +53,7 @@ def lasso(A, y, weights):
     raise AssertionError("The reference did not converge.")
 
 
-def reference(Phi, Y, atoms, F=None, initial=None, weight=0.5):
+def reference(Phi, Y, atoms, F=None, initial=None, weight=0.5, rule="paper"):
     """The paper's method on one dense system for the whole recording."""
     T, C, lead = len(Y), atoms.shape[1], P + 2  # `lead` blocks precede the recording
     Psi = np.zeros(((lead + T + 2) * N, (lead + T) * C))
@@ -86,6 +86,9 @@ def reference(Phi, Y, atoms, F=None, initial=None, weight=0.5):
         for _ in range(5 if t < P else 1):
             size = np.abs(alpha[start:stop])
             beta = M * (size @ size) / size.sum() ** 2 if size.any() else 0
+            if rule == "relative" and size.any():
+                k = size.sum() ** 2 / (size @ size)
+                beta = ((M + N * (F is not None)) / k) ** 4 * k / size.sum()
             alpha[start:stop] = lasso(A, y, tau / (beta * size + 1))
     return (Psi @ alpha).reshape(-1, N)[lead : lead + T]
 
@@ -156,6 +159,28 @@ def test_dynamics_match_the_dense_method():
     result = recover(Phi, Y, basis, dynamics=broken, throw=False, **options)
     assert np.flatnonzero(result.status == jh.Status.nonfinite_matrix) == [4]
     assert ser(expected, result.x) > 20
+
+
+def test_the_relative_rule_is_free_of_units():
+    Phi, Y, basis, F, initial = drifting()
+
+    def recovered(unit, weight):
+        options = {"window": P, "noise": unit * NOISE, "reweighting": "relative"}
+        motion = {"dynamics": F, "dynamics_weight": weight, "initial": unit * initial}
+        return recover(Phi, unit * Y, basis, **options, **motion).x / unit
+
+    moving = reference(Phi, Y, basis.atoms, F, initial, rule="relative")
+    alone = reference(Phi, Y, basis.atoms, rule="relative")
+    for unit in 1e-9, 1.0, 1e9:
+        np.testing.assert_allclose(recovered(unit, 0.5), moving, atol=1e-9)
+        np.testing.assert_allclose(recovered(unit, 0.0), alone, atol=1e-9)
+
+
+def test_the_rule_is_saved_with_the_stream(tmp_path):
+    stream = new_stream(reweighting="relative")
+    jh.save(tmp_path / "stream.jh", stream)
+    loaded = jax.tree.structure(jh.load(tmp_path / "stream.jh"))
+    assert loaded == jax.tree.structure(stream) != jax.tree.structure(new_stream())
 
 
 def test_dynamics_with_no_first_frame_live_and_recorded():
@@ -332,6 +357,7 @@ def test_a_batch_of_streams_in_a_scan():
         (lambda Phi, Y: run(Phi, Y, dynamics=[SHIFT] * 2), r"or \(24, 16, 16\)"),
         (lambda Phi, Y: run(Phi, Y, initial=np.ones(N)), "needs `dynamics`"),
         (lambda Phi, Y: run(Phi, Y, window=0), "`window` must be at least 1"),
+        (lambda Phi, Y: run(Phi, Y, reweighting=None), "'paper' or 'relative'"),
         (lambda Phi, Y: run(Phi, Y, noise=[1, 2]), "`noise` must be a scalar"),
         (lambda Phi, Y: new_stream().push(Y), r"`y` must have shape \(10,\)"),
         (lambda Phi, Y: new_stream().push(Y[0], Phi), r"shape \(10, 16\)"),

@@ -145,6 +145,7 @@ def _stream_options(stream: Stream) -> dict[str, Any]:
         "block_size": model.basis.block_size,
         "dynamic": model.dynamics is not None,
         "window": stream.delay + 1,
+        "reweighting": stream._reweighting,
         "rounds": stream._rounds,
         "predictor": options.working_set > 0,
         "capacity": options.limits.capacity,

@@ -1,6 +1,7 @@
 """What is believed before a window is solved: the new block, and the weights."""
 
 import math
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax.arrays import divide, dot, finite
 from .model import Model, Settings
+
+Reweighting = Literal["paper", "relative"]
 
 
 def base_weight(
@@ -24,13 +27,34 @@ def base_weight(
 
 
 def weights(
-    tau: Array, beta: Array, measurements: Int[Array, ""], prior: Float[Array, " n"]
+    model: Model,
+    rule: Reweighting,
+    tau: Float[Array, ""],
+    measurements: Int[Array, ""],
+    estimate: Float[Array, " n"],
 ) -> Float[Array, " n"]:
-    """`τ / (β|α| + 1)`, where β is `beta·M‖α‖₂² / ‖α‖₁²`."""
-    size = prior * jnp.sign(prior)
-    share = size * divide(1, lax.stop_gradient(jnp.sum(size)))
-    concentration = divide(jnp.sum(share**2), jnp.sum(share) ** 2)
-    return tau / (beta * measurements.astype(tau.dtype) * concentration * size + 1)
+    """`τ / (β|α| + 1)`, equation 16 of the paper, with β set by `rule`.
+
+    `k = ‖α‖₁² / ‖α‖₂²` counts the significant coefficients, and `‖α‖₁ / k` is their
+    typical size. The paper's β is `M / k`, so that β|α| has the units of the signal.
+
+    The relative rule measures |α| in the typical size. Small weights keep a coefficient
+    in the support, rightly or wrongly. So they harm an estimate that has barely enough
+    equations E for its k coefficients, and help one that has several times as many.
+    The factor `(E / k)⁴` passes from one case to the other; its power is empirical.
+    """
+    settings = finite(model.settings)
+    size = estimate * jnp.sign(estimate)
+    share = size * divide(1, lax.stop_gradient(jnp.sum(size)))  # safe to square
+    concentration = divide(jnp.sum(share**2), jnp.sum(share) ** 2)  # 1 / k
+    equations = measurements.astype(tau.dtype)
+    if rule == "paper":
+        return tau / (settings.beta * equations * concentration * size + 1)
+    if model.dynamics is not None:
+        N = model.basis.block_size
+        equations = jnp.where(settings.dynamics_weight > 0, equations + N, equations)
+    relative = share * divide(jnp.sum(share), jnp.sum(share**2))
+    return tau / (settings.beta * (equations * concentration) ** 4 * relative + 1)
 
 
 def predict(

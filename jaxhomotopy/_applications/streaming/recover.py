@@ -12,6 +12,7 @@ from ..._jax.control import scan
 from ..._problems.inputs import as_array, cast, working_dtype
 from ..._status import raise_on_failure
 from .bases import Basis
+from .prior import Reweighting
 from .recovery import Recovery
 from .stream import Stream
 
@@ -28,6 +29,7 @@ def recover(
     initial: ArrayLike | None = None,
     overlap: int = 0,
     threshold: ArrayLike = 0.01,
+    reweighting: Reweighting = "paper",
     beta: ArrayLike = 1.0,
     rounds: int = 5,
     predictor: bool = True,
@@ -63,8 +65,13 @@ def recover(
         overlap: The number of samples before its block that each `Phi` also measures.
         threshold: Sets $\tau = \max(\text{threshold} \cdot \|A^\top y\|_\infty,
             \sigma\sqrt{\log n})$, for a window with matrix $A$ and $n$ coefficients.
-        beta: Sets $\beta = \text{beta} \cdot M \|\hat\alpha\|_2^2 / \|\hat\alpha\|_1^2$.
-            The default suits samples of order 1, and 0 turns reweighting off.
+        reweighting: The rule for β, in terms of the number of significant coefficients,
+            $k = \|\hat\alpha\|_1^2 / \|\hat\alpha\|_2^2$. `"paper"` is $\beta = M / k$,
+            which suits samples of order 1. `"relative"` is recommended: it works alike
+            in any units, and gains several dB with `dynamics`. It is
+            $\beta = (E / k)^4 \, k / \|\hat\alpha\|_1$, where a block has $E = M$
+            equations, or $M + N$ with `dynamics`.
+        beta: A factor of β. 0 turns reweighting off.
         rounds: The number of reweighted solves for each block of the first window.
         predictor: Whether cheap first-order steps improve the warm start, which leaves
             the homotopy less to do. It changes the work, not the result.
@@ -110,6 +117,7 @@ def recover(
         initial=initial,
         overlap=overlap,
         threshold=threshold,
+        reweighting=reweighting,
         beta=beta,
         rounds=rounds,
         predictor=predictor,

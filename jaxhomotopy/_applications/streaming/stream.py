@@ -1,7 +1,7 @@
 """Recovery from a live source, one block at a time."""
 
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from ..._problems.inputs import as_array, as_flag, as_scalar, cast, working_dtyp
 from ..._status import Status, raise_on_failure
 from .bases import Basis
 from .model import Model, Settings
+from .prior import Reweighting
 from .recovery import Recovery
 from .window import Window, advance
 
@@ -52,6 +53,7 @@ class Stream(eqx.Module):
 
     _model: Model
     _window: Window
+    _reweighting: Reweighting = eqx.field(static=True)
     _rounds: int = eqx.field(static=True)
     _options: BandedOptions = eqx.field(static=True)
     _throw: bool = eqx.field(static=True)
@@ -68,6 +70,7 @@ class Stream(eqx.Module):
         initial: ArrayLike | None = None,
         overlap: int = 0,
         threshold: ArrayLike = 0.01,
+        reweighting: Reweighting = "paper",
         beta: ArrayLike = 1.0,
         rounds: int = 5,
         predictor: bool = True,
@@ -96,6 +99,12 @@ class Stream(eqx.Module):
         require_memory(
             2 * P * rows * C * basis.span * precision.work.itemsize, "window"
         )
+        if not isinstance(reweighting, str) or reweighting not in get_args(Reweighting):
+            raise ValueError(
+                f"`reweighting` must be 'paper' or 'relative', not {reweighting!r}. To "
+                "turn reweighting off, pass `beta=0`."
+            )
+        self._reweighting = reweighting
         self._rounds = whole_number("rounds", rounds)
         self._options = BandedOptions.of(
             (P * rows, P * C),
@@ -175,7 +184,9 @@ class Stream(eqx.Module):
     ) -> tuple[Window, Recovery]:
         """One block. Only for a widened stream, in `precision.run`."""
         model = self._model.with_matrices(Phi, F)
-        window = advance(model, window, y, self._rounds, self._options)
+        window = advance(
+            model, window, y, self._reweighting, self._rounds, self._options
+        )
         return window, jax.tree.map(lambda leaf: leaf[0], window.blocks(model, 0, 1))
 
 

@@ -16,7 +16,7 @@ from ..._jax.control import cond, scan
 from ..._problems.banded import BandedLasso, BandedOptions, Estimate
 from ..._status import Status
 from . import prior
-from .model import Equations, Model, Settings
+from .model import Equations, Model
 from .recovery import Recovery
 
 
@@ -82,13 +82,13 @@ class Shifted(NamedTuple):
         return self.coefficients[-len(self.equations.target) :].ravel()
 
     def weights(
-        self, settings: Settings, estimate: Float[Array, " n"]
+        self, model: Model, rule: prior.Reweighting, estimate: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The weights that follow from `estimate`."""
         M = jnp.max(self.equations.measurements)
-        weights = prior.weights(self.tau, finite(settings.beta), M, estimate)
+        weights = prior.weights(model, rule, self.tau, M, estimate)
         # The solver reports a negative weight, and solves nothing.
-        return jnp.where(settings.valid, weights, -1)
+        return jnp.where(model.settings.valid, weights, -1)
 
 
 def shift(model: Model, window: Window, y: Float[Array, " M"]) -> Shifted:
@@ -109,6 +109,7 @@ def advance(
     model: Model,
     window: Window,
     y: Float[Array, " M"],
+    rule: prior.Reweighting,
     rounds: int,
     options: BandedOptions,
 ) -> Window:
@@ -120,7 +121,7 @@ def advance(
         due = (number == 0) | ((window.filled < P) & (old.status == Status.success))
 
         def reweighted() -> Estimate:
-            weights = shifted.weights(model.settings, old.x)
+            weights = shifted.weights(model, rule, old.x)
             new = shifted.lasso.solve(weights, old.x, options)
             return select(due, new._replace(steps=old.steps + new.steps), old)
 
