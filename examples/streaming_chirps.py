@@ -4,6 +4,7 @@ Asif and Romberg, "Sparse recovery of streaming signals using ℓ1-homotopy", V-
 """
 
 import argparse
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -12,40 +13,54 @@ from tqdm import tqdm
 
 import jaxhomotopy as jh
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="small blocks, short signals")
-parser.add_argument("--out", default="streaming_chirps.png")
-args = parser.parse_args()
+SIGNALS, WINDOW = ("LinChirp", "MishMash"), 5
+# The end of a recording cuts off the last atoms, so its last window is not scored.
+SCORED = slice(-WINDOW)
 
-N, length = (32, 2**9) if args.quick else (256, 2**15)
-M, P = N // 4, 5
-bases = {"LOT": jh.bases.lot(N), "DCT": jh.bases.dct(N)}
-rng = np.random.default_rng(0)
-figure, axes = plt.subplots(2, 2, figsize=(10, 5.5), layout="constrained")
 
-for name, (left, right) in zip(tqdm(["LinChirp", "MishMash"]), axes, strict=True):
-    x = np.pad(pywt.data.demo_signal(name, length), (N, 0)).reshape(-1, N)
-    Phi = rng.choice([-1, 1], (len(x), M, N)) / np.sqrt(M)
-    Y = np.einsum("tmn,tn->tm", Phi, x)
-    noise = np.sqrt(np.mean(Y**2)) * 10 ** (-35 / 20)
-    Y += rng.normal(0, noise, Y.shape)
+def measured(rng, x, M):
+    """M random sums of each block, with noise 35 dB below them, and that noise's size."""
+    Phi = rng.choice([-1, 1], (len(x), M, x.shape[1])) / np.sqrt(M)
+    clean = np.einsum("tmn,tn->tm", Phi, x)
+    noise = np.sqrt(np.mean(clean**2)) * 10 ** (-35 / 20)
+    return Phi, rng.normal(clean, noise), noise
 
-    ser = {}
-    for label, basis in bases.items():
-        result = jh.streaming.recover(Phi, Y, basis, window=P, noise=noise)
-        errors = np.sum((np.asarray(result.x) - x) ** 2, axis=1) / np.mean(x**2) / N
-        # The end of the recording cuts off the last atoms, so that window is left out.
-        ser[label] = -10 * np.log10(errors[:-P].mean())
-        right.plot(-10 * np.log10(errors[1:]), label=f"{label}: {ser[label]:.1f} dB")
-        if label == "LOT":
-            size = np.abs(np.asarray(result.coefficients)).T ** 0.5
-            left.imshow(size, origin="lower", aspect="auto", cmap="Greys")
-    left.set(title=f"{name}: recovered LOT coefficients", xlabel="block", ylabel="atom")
-    right.set(title="Signal-to-error ratio", xlabel="block", ylabel="dB")
-    right.legend()
-    tqdm.write(
-        f"{name}: LOT {ser['LOT']:.1f} dB, DCT {ser['DCT']:.1f} dB, a gain of "
-        f"{ser['LOT'] - ser['DCT']:.1f} dB (published at full size: over 20 dB)"
-    )
 
-figure.savefig(args.out, dpi=90)
+def ser(x, estimate):
+    """The signal-to-error ratio in dB."""
+    return 10 * np.log10(np.sum(x**2) / np.sum((np.asarray(estimate) - x) ** 2))
+
+
+def experiment(rng, name, N, T):
+    """The signal's blocks, and the methods that recover them."""
+    x = np.pad(pywt.data.demo_signal(name, N * T), (N, 0)).reshape(-1, N)
+    lot = partial(jh.streaming.recover, basis=jh.bases.lot(N), window=WINDOW)
+    return x, {
+        "LOT, relative rule": partial(lot, reweighting="relative"),
+        "LOT, the paper's method": partial(lot, predictor=False),
+        "block DCT": partial(lot, basis=jh.bases.dct(N)),
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few small blocks")
+    parser.add_argument("--out", default="streaming_chirps.png")
+    args = parser.parse_args()
+
+    rng, (N, T) = np.random.default_rng(0), (32, 16) if args.quick else (256, 128)
+    figure, axes = plt.subplots(2, 2, figsize=(10, 5.5), layout="constrained")
+    for name, (left, right) in zip(tqdm(SIGNALS), axes, strict=True):
+        x, methods = experiment(rng, name, N, T)
+        Phi, Y, noise = measured(rng, x, N // 4)
+        results = {label: run(Phi, Y, noise=noise) for label, run in methods.items()}
+        for label, result in results.items():
+            label += f": {ser(x[SCORED], result.x[SCORED]):.1f} dB"
+            right.plot(list(map(ser, x[1:], np.asarray(result.x)[1:])), label=label)
+            tqdm.write(f"{name}, {label}")
+        size = np.abs(np.asarray(results["LOT, relative rule"].coefficients)) ** 0.5
+        left.imshow(size.T, origin="lower", aspect="auto", cmap="Greys")
+        left.set(title=f"{name}: LOT coefficients", xlabel="block", ylabel="atom")
+        right.set(title="Signal-to-error ratio", xlabel="block", ylabel="dB")
+        right.legend(fontsize="small")
+    figure.savefig(args.out, dpi=90)

@@ -5,75 +5,84 @@ Asif and Romberg, "Sparse recovery of streaming signals using ℓ1-homotopy", V-
 
 import argparse
 from functools import partial
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pywt.data
+from streaming_chirps import measured, ser
 from tqdm import tqdm
 
 import jaxhomotopy as jh
 from jaxhomotopy import plot
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="a few small frames")
-parser.add_argument("--out", default="streaming_dynamics.png")
-args = parser.parse_args()
-
-N, T = (32, 12) if args.quick else (256, 128)
-M, P, weight = N // 4, 3, 0.5
-F = np.roll(np.eye(N), -1, axis=0)  # the model knows only the mean shift
-basis = jh.bases.wavelet(N, "db4", levels=5)
+SIGNALS, WINDOW, WEIGHT = ("HeaviSine", "Piece-Regular"), 3, 0.5
+SCORED = slice(None)
 
 
-def kalman_smoother(Phi, Y, initial):
-    """The paper's equation 34: least squares over the same window, with no sparsity."""
-    mean, covariance, frames = F @ initial, np.eye(N) / weight, []
-    motion = np.kron(np.eye(P - 1, P), F) - np.kron(np.eye(P - 1, P, 1), np.eye(N))
-    stiffness = weight * motion.T @ motion
-    for t in range(T - P + 1):
-        H, b = stiffness.copy(), np.einsum("pmn,pm->pn", Phi[t : t + P], Y[t : t + P])
-        for p in range(P):
-            H[p * N : (p + 1) * N, p * N : (p + 1) * N] += Phi[t + p].T @ Phi[t + p]
-        information = np.linalg.inv(covariance)
-        H[:N, :N] += information
-        b[0] += information @ mean
-        smoothed = np.linalg.solve(H, b.ravel()).reshape(P, N)
-        frames.append(smoothed[0])
-        filtered = np.linalg.inv(information + Phi[t].T @ Phi[t])
-        mean, covariance = F @ filtered @ b[0], F @ filtered @ F.T + np.eye(N) / weight
-    return np.vstack([frames, smoothed[1:]])
+def kalman_smoother(Phi, Y, noise, initial):
+    """The paper's equation 34: least squares over the same window, with no sparsity.
+
+    The model shifts a frame left by one sample. As in the paper, the measurements have
+    weight 1 whatever their noise, and the model has weight `WEIGHT`.
+    """
+    N = len(initial)
+    mean, covariance, history = initial, np.zeros((N, N)), []
+    for H, y in zip(Phi, Y, strict=True):
+        mean = np.roll(mean, -1)
+        covariance = np.roll(covariance, -1, (0, 1)) + np.eye(N) / WEIGHT
+        cross = H @ covariance
+        precision = np.linalg.inv(cross @ H.T + np.eye(len(y)))
+        gain, innovation = cross.T @ precision, y - H @ mean
+        history.append((mean, covariance, H, gain, precision @ innovation))
+        mean, covariance = mean + gain @ innovation, covariance - gain @ cross
+
+    frames = []
+    for t, (mean, covariance, *_) in enumerate(history):
+        # The Bryson-Frazier recursion carries the window's later measurements back.
+        adjoint = np.zeros(N)
+        for *_, H, gain, surprise in reversed(history[t : t + WINDOW]):
+            adjoint = np.roll(adjoint, 1)
+            adjoint = adjoint + H.T @ (surprise - gain.T @ adjoint)
+        frames.append(mean + covariance @ adjoint)
+    return SimpleNamespace(x=np.array(frames))
 
 
-rng, grid = np.random.default_rng(0), np.arange(N)
-figure, axes = plt.subplots(2, 2, figsize=(10, 5.5), layout="constrained")
-print("Published at full size: ℓ1 with dynamics, then Kalman, then wavelets alone")
-
-for name, (left, right) in zip(tqdm(["HeaviSine", "Piece-Regular"]), axes, strict=True):
-    frames = [pywt.data.demo_signal(name, N)]
+def experiment(rng, name, N, T):
+    """Frames that drift by about one sample each, and the methods that recover them."""
+    frames, grid = [pywt.data.demo_signal(name, N)], np.arange(N)
     for shift in rng.uniform(0.5, 1.5, T):
         frames.append(np.interp(grid + shift, grid, frames[-1], period=N))
-    initial, x = frames[0], np.array(frames[1:])
-    Phi = rng.choice([-1, 1], (T, M, N)) / np.sqrt(M)
-    clean = np.einsum("tmn,tn->tm", Phi, x)
-    noise = np.sqrt(np.mean(clean**2)) * 10 ** (-35 / 20)
-    Y = rng.normal(clean, noise)
-
-    recover = partial(jh.streaming.recover, Phi, Y, basis, window=P, noise=noise)
-    estimates = {
-        "ℓ1 with dynamics": recover(
-            dynamics=F, dynamics_weight=weight, initial=initial
-        ).x,
-        "Kalman smoother": kalman_smoother(Phi, Y, initial),
-        "wavelets alone": recover().x,
+    F = np.roll(np.eye(N), -1, axis=0)  # the model knows only the mean shift
+    alone = partial(jh.streaming.recover, basis=jh.bases.wavelet(N), window=WINDOW)
+    both = partial(alone, dynamics=F, dynamics_weight=WEIGHT, initial=frames[0])
+    return np.array(frames[1:]), {
+        "dynamics, relative rule": partial(both, reweighting="relative"),
+        "dynamics, the paper's method": partial(both, predictor=False),
+        "Kalman smoother": partial(kalman_smoother, initial=frames[0]),
+        # The paper does not reweight this one for Piece-Regular.
+        "wavelets alone": partial(alone, beta=float(name == "HeaviSine")),
     }
-    for label, estimate in estimates.items():
-        errors, energies = np.sum((np.asarray(estimate) - x) ** 2, 1), np.sum(x**2, 1)
-        label += f": {10 * np.log10(energies.sum() / errors.sum()):.1f} dB"
-        right.plot(10 * np.log10(energies / errors), label=label)
-        tqdm.write(f"{name}, {label}")
-    plot.recovery(estimates["ℓ1 with dynamics"][T // 2], x[T // 2], ax=left)
-    left.set(title=f"{name}: frame {T // 2}")
-    right.set(title="Signal-to-error ratio", xlabel="frame", ylabel="dB")
-    right.legend(fontsize="small")
 
-figure.savefig(args.out, dpi=90)
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a few small frames")
+    parser.add_argument("--out", default="streaming_dynamics.png")
+    args = parser.parse_args()
+
+    rng, (N, T) = np.random.default_rng(0), (32, 12) if args.quick else (256, 128)
+    figure, axes = plt.subplots(2, 2, figsize=(10, 5.5), layout="constrained")
+    for name, (left, right) in zip(tqdm(SIGNALS), axes, strict=True):
+        x, methods = experiment(rng, name, N, T)
+        Phi, Y, noise = measured(rng, x, N // 4)
+        estimates = {k: run(Phi, Y, noise=noise).x for k, run in methods.items()}
+        for label, estimate in estimates.items():
+            label += f": {ser(x, estimate):.1f} dB"
+            right.plot(list(map(ser, x, np.asarray(estimate))), label=label)
+            tqdm.write(f"{name}, {label}")
+        plot.recovery(estimates["dynamics, relative rule"][T // 2], x[T // 2], ax=left)
+        left.set(title=f"{name}: frame {T // 2}")
+        right.set(title="Signal-to-error ratio", xlabel="frame", ylabel="dB")
+        right.legend(fontsize="small")
+    figure.savefig(args.out, dpi=90)

@@ -19,17 +19,32 @@ x = pywt.data.ecg()[: 256 if args.quick else None] / 100  # samples of order 1
 rng = np.random.default_rng(0)
 Phi = rng.choice([-1, 1], (M, N)) / np.sqrt(M)  # the sensor has one fixed matrix
 
-basis = jh.bases.wavelet(N, "db4", levels=4)
-stream = jh.streaming.Stream(Phi, basis, window=3, noise=noise, threshold=0.001)
-output = []
-for samples in x.reshape(-1, N):
-    stream, block = stream.push(Phi @ samples + rng.normal(0, noise, M))
-    if block.ready:
-        output.append(block.x)
-estimate = np.concatenate([*output, *stream.flush().x])
+Y = rng.normal(x.reshape(-1, N) @ Phi.T, noise)
 
-ser = 20 * np.log10(np.linalg.norm(x) / np.linalg.norm(x - estimate))
-print(f"{ser:.1f} dB, {stream.delay * N} samples behind the last complete block")
+
+def live(periodic, **options):
+    """The recovered signal and its signal-to-error ratio, pushing a block at a time."""
+    basis = jh.bases.wavelet(N, "db4", levels=3, periodic=periodic)
+    stream = jh.streaming.Stream(
+        Phi, basis, window=3, noise=noise, threshold=0.001, **options
+    )
+    output = []
+    for y in Y:
+        stream, block = stream.push(y)
+        if block.ready:
+            output.append(block.x)
+    estimate = np.concatenate([*output, *stream.flush().x])
+    return estimate, 20 * np.log10(np.linalg.norm(x) / np.linalg.norm(x - estimate))
+
+
+estimate, ser = live(periodic=False, reweighting="relative")
+print(f"overlapping wavelets, relative rule: {ser:.1f} dB")
+if not args.quick:
+    print(f"overlapping wavelets, the paper's rule: {live(False)[1]:.1f} dB")
+    print(f"periodic wavelets, the paper's rule: {live(True)[1]:.1f} dB")
+    relative = live(True, reweighting="relative")[1]
+    print(f"periodic wavelets, relative rule: {relative:.1f} dB")
+
 figure, ax = plt.subplots(figsize=(10, 3.2), layout="constrained")
 plot.recovery(estimate, x, ax=ax)
 ax.set(title=f"ECG from {M} measurements for every {N} samples: {ser:.1f} dB")
