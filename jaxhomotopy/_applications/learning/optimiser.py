@@ -60,7 +60,7 @@ class Descent(NamedTuple):
             return function(jax.tree.map(_shift_of, parameters, self.shift))
 
         gradient = _beside(0, gradient)
-        update = optax.with_extra_args_support(optimizer).update
+        update: Any = optax.with_extra_args_support(optimizer).update
         # What line searches, Polyak's steps and second-order methods ask for.
         extras = {"value": value, "grad": gradient}
         extras |= {"value_fn": of_parameters, "obj_fn": of_parameters}
@@ -85,7 +85,7 @@ def _looks_ahead(state: Any) -> bool:
     return isinstance(state, optax.LookaheadState)
 
 
-def _beside(constant: int, tree: Penalty) -> Penalty:
+def _beside(constant: int, tree: Penalty) -> Any:
     return jax.tree.map(
         lambda v: jnp.pad(v.ravel(), (0, v.size), constant_values=constant), tree
     )
