@@ -70,6 +70,7 @@ nav:
       - Updating a solution: updates.md
       - Streaming recovery: streaming.md
       - Large problems: scale.md
+      - Imaging and signal processing: imaging.md
   - Other problems:
       - Groups and complex data: groups.md
       - Trend filtering: trend-filtering.md

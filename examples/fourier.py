@@ -1,14 +1,11 @@
 """Recover 65,536 unknowns from a sixteenth as many Fourier coefficients.
 
-The matrix is never formed: `A` is a Lineax operator that calls the FFT. The signal is
+The matrix is never formed: `A` is an operator that calls the FFT. The signal is
 real and the measurements are complex, so each one gives two real rows.
 """
 
 import argparse
 
-import jax
-import jax.numpy as jnp
-import lineax as lx
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -22,23 +19,14 @@ args = parser.parse_args()
 
 n, spikes = (2048, 10) if args.quick else (65_536, 150)
 rng = np.random.default_rng(0)
-frequencies = np.sort(rng.choice(np.arange(1, n // 2), n // 16, replace=False))
+mask = np.zeros(n, bool)
+mask[rng.choice(np.arange(1, n // 2), n // 16, replace=False)] = True
 truth = np.zeros(n)
 truth[rng.choice(n, spikes, replace=False)] = rng.normal(size=spikes)
-noise = rng.normal(size=(len(frequencies), 2)) @ [0.002, 0.002j]
-measured = np.fft.rfft(truth, norm="ortho")[frequencies] + noise
 
-
-def real_rows(z):
-    return jnp.concatenate([z.real, z.imag])
-
-
-A = lx.FunctionLinearOperator(
-    lambda x: real_rows(jnp.fft.rfft(x, norm="ortho")[frequencies]),
-    jax.ShapeDtypeStruct((n,), jnp.float32),
-)
-y = real_rows(jnp.asarray(measured))
-solution = jh.lasso(A, y, 0.02 * jh.lam_max(A, y), capacity=512)
+A = jh.operators.Fourier(mask, real=True)
+y = A.mv(truth + 0.003 * rng.normal(size=n))
+solution = jh.lasso(A, y, 0.02 * jh.lam_max(A, y))
 
 error = np.linalg.norm(solution.x - truth) / np.linalg.norm(truth)
 print(solution, f"Relative error: {error:.3f}", sep="\n")
