@@ -137,7 +137,7 @@ def advance(plan: Plan, state: State, start: ArrayLike, stop: ArrayLike) -> Stat
     return lax.while_loop(
         lambda loop: (loop[0] < stop) & ~loop[1].settled,
         lambda loop: step(*loop),
-        (start, state),
+        (jnp.asarray(start), state),
     )[1]
 
 
