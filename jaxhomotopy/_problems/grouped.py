@@ -194,7 +194,7 @@ def iterative_solution(problem: Problem, result: Result, throw: bool) -> Solutio
     """The iterative solver's result as a differentiable `Solution`."""
     solved = result.status == Status.success
     x, correlation = attach(problem, result.x, result.correlation, solved, throw)
-    return as_solution(problem, result._replace(x=x, correlation=correlation))
+    return as_solution(problem, result._replace(x=x, correlation=correlation), solved)
 
 
 @partial(jit, static_argnames=("tasks", "predictor", "throw"))
@@ -216,7 +216,7 @@ def _solve(
         solution = iterative_solution(problem, result, throw)
         if not grouped.intercept:
             return solution
-        intercept = settled_intercept(intercepts(solution.x), result)
+        intercept = settled_intercept(intercepts(solution.x), result, solution.success)
         return dataclasses.replace(solution, _intercept=intercept)
 
     def joined(v: Array, *shape: int) -> Array:

@@ -102,13 +102,16 @@ def lasso_solution(
         x, correlation, force = attach_constrained(problem, result, solved, sizes)
         multiplier = jnp.where(solved, -problem.equality.gains * force, 0)
         kind = partial(EqualitySolution, multiplier=multiplier)
-    return as_solution(problem, result._replace(x=x, correlation=correlation), kind)
+    return as_solution(
+        problem, result._replace(x=x, correlation=correlation), solved, kind
+    )
 
 
-def as_solution(problem: Problem, result: Result, kind: Any = Solution) -> Solution:
+def as_solution(
+    problem: Problem, result: Result, solved: Array, kind: Any = Solution
+) -> Solution:
     """A result that has its derivatives, with its dual and its intercept."""
     x, correlation = result.x, result.correlation
-    solved = result.status == Status.success
     usable = solved & jnp.isfinite(problem.weights)
     dual = divide(
         jnp.where(usable, correlation, 0), jnp.where(usable, problem.weights, 0)
@@ -116,11 +119,11 @@ def as_solution(problem: Problem, result: Result, kind: Any = Solution) -> Solut
     dual = problem.penalty.subgradient(x, dual)
     intercept = problem.quadratic.intercept(x)
     if intercept is not None:
-        intercept = settled_intercept(intercept, result)
+        intercept = settled_intercept(intercept, result, solved)
     return kind(x, dual, result.steps, result.kkt, result.status, _intercept=intercept)
 
 
-def settled_intercept(intercept: Array, result: Result) -> Array:
+def settled_intercept(intercept: Array, result: Result, solved: Array) -> Array:
     """An intercept that is finite and has no derivative if the solve has failed."""
     reached = jnp.where(result.kkt < jnp.inf, lax.stop_gradient(intercept), 0)
-    return jnp.where(result.status == Status.success, intercept, reached)
+    return jnp.where(solved, intercept, reached)
