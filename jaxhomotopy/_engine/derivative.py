@@ -65,6 +65,7 @@ def attach_constrained(
     problem: Problem, result: Result, solved: Bool[Array, ""], blocks: tuple[int, ...]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"], Float[Array, " p"]]:
     """`attach` for a problem with an equality, whose multiplier comes third."""
+    assert result.multiplier is not None
     value = result.x, result.correlation, result.multiplier
     return with_tangent(value, (problem, solved), partial(_tangent, blocks))
 
@@ -132,7 +133,7 @@ def saddle_solver(
     assert problem.equality is not None
     design, l2, tol = problem.design, problem.quadratic.l2, problem.tol
     rows = jnp.where(free[None, :], problem.equality.rows, 0)
-    *fixed, C, norms = lax.stop_gradient((design, l2, rows, problem.norms))
+    fixed, C, norms = lax.stop_gradient(((design, l2), rows, problem.norms))
 
     def inverse(rhs: Array) -> Array:
         return solve_on_support(*fixed, free, rhs, blocks)

@@ -105,7 +105,7 @@ def newton(
     if problem.equality is not None:
         identity = diagonal_mask(index < problem.n).astype(lower.dtype)
         saddle = Saddle.of(problem, index, solve_lower(lower, identity))
-    if saddle is not None:
+    if saddle is not None and multiplier is not None:
         step, forced = saddle.constrained(point.x, step, multiplier)
         multiplier = forced - dot(saddle.rows, step)
     step = scatter(step, index, problem.n)

@@ -26,7 +26,7 @@ from .problem import Problem
 
 
 class Saddle(NamedTuple):
-    """The constraints as the free columns in `index` see them.
+    """The constraints as the free `columns` see them.
 
     Attributes:
         rows: `C_Γ`.
@@ -37,7 +37,7 @@ class Saddle(NamedTuple):
     """
 
     equality: Equality
-    index: Int[Array, " k"]
+    columns: Int[Array, " k"]
     rows: Float[Array, "p k"]
     transform: Float[Array, "p p"]
     moves: Float[Array, "p k"]
@@ -82,10 +82,9 @@ class Saddle(NamedTuple):
         self, shortfall: Float[Array, " p"], step: Float[Array, " k"], residual: Array
     ) -> tuple[Float[Array, " k"], Array]:
         """As `constrained`, for a step that must raise `Cx` by `shortfall`."""
-        force = 0
-        for _ in range(
-            2
-        ):  # the first pass leaves the round-off of the step it was given
+        force = jnp.zeros_like(shortfall)
+        # The first pass leaves the round-off of the step that it was given.
+        for _ in range(2):
             amounts = dot(self.transform, shortfall - dot(self.rows, step))
             step += dot(amounts, self.moves)
             force += dot(amounts, self.transform)
@@ -99,4 +98,4 @@ class Saddle(NamedTuple):
         """
         response = jnp.abs(dot(self.transform.T, self.moves))
         errors = dot(problem.tol.roundoff * self.equality.sizes(x), response)
-        return problem.negligible + scatter(errors, self.index, problem.n)
+        return problem.negligible + scatter(errors, self.columns, problem.n)

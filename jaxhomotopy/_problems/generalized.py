@@ -76,10 +76,10 @@ def generalized_lasso(
             f"row, shape (p, {design.shape[1]}), but its shape is {D.shape}."
         )
     lam, p = as_array("lam", lam), D.shape[0]
-    if lam.shape not in ((), (p,)):
+    if jnp.shape(lam) not in ((), (p,)):
         raise ValueError(
             f"`lam` must be a scalar or have one entry for each row of `D`, shape ({p},), "
-            f"but its shape is {lam.shape}. Use `jax.vmap` for several values."
+            f"but its shape is {jnp.shape(lam)}. Use `jax.vmap` for several values."
         )
     limits = generalized_limits(design.shape, p, capacity, max_steps)
     posed = pose(

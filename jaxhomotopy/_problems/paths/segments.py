@@ -30,8 +30,8 @@ def line_through(
     if intercept is not None and quadratic.means is not None:
         intercept = jnp.stack([intercept, -dot(quadratic.means.columns, slope.x)])
     scale = lax.stop_gradient(problem.scale)
-    residuals = (problem.holding(p.residual, 0) for p in (point, slope))
-    squares = misfit(*residuals, scale, problem.design.weigh)
+    residual, rate = (problem.holding(p.residual, 0) for p in (point, slope))
+    squares = misfit(residual, rate, scale, problem.design.weigh)
     return Line(lam, gather(point.x, index), gather(slope.x, index), squares, intercept)
 
 

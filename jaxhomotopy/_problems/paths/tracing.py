@@ -174,23 +174,20 @@ class _Observer(NamedTuple):
         drift = self.drift + problem.tol.drift * problem.scale + rounding
         drift = jnp.where(swapped, jnp.inf, drift)
         if problem.equality is None:
-            begins = descent.frees_penalised(event)
+            level, begins = descent.is_level(state), descent.frees_penalised(event)
             due = (recorder.begun | begins) & ~arrives
         else:
             # A column can enter and stay at zero, so the top is known only once `x` has
             # moved from it. Until then each level step ends at a candidate.
-            still = descent.stands_still(state, end, lam)
-            begins = recorder.begun | (~still & (motion > 0))
-            due, recorder = (
-                (begins | still) & ~arrives,
-                recorder.reopened(~begins & still),
-            )
+            level = descent.stands_still(state, end, lam)
+            begins = recorder.begun | (~level & (motion > 0))
+            due = (begins | level) & ~arrives
+            recorder = recorder.reopened(~begins & level)
         seen = self._replace(
             drift=drift, allowance=jnp.maximum(self.allowance, state.allowance)
         )
         kkt, _, optimal = seen._certified(state, event, lam, point, due)
 
-        level = descent.is_level(state) if problem.equality is None else still
         per_unit = jnp.where(
             level, 0, divide(recorder.unit, state.theta * descent.height)
         )
