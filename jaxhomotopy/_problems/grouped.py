@@ -100,7 +100,7 @@ class Grouped(eqx.Module):
             design, targets[0], self.l2, weights, self.intercept and not stacked
         )
 
-        def intercepts(x: Array) -> Array:
+        def intercepts(x: Array) -> Array | None:
             def of_task(y: Array, x: Array) -> Array | None:
                 if centring is None:
                     return one.with_target(y).intercept(x)
@@ -276,7 +276,7 @@ def _as_labels(lam: Any, groups: Any, n: int, dtype: Any) -> tuple[Array, Array]
     return lam, cast(labels, np.int32)
 
 
-def _ranks(labels: Array) -> Int[Array, " n"]:
+def _ranks(labels: Any) -> Int[Array, " n"]:
     """Labels below `n` for the same groups."""
     return jnp.searchsorted(jnp.sort(labels), labels).astype(jnp.int32)
 

@@ -98,7 +98,8 @@ def as_operator(A: Any, dtype: np.dtype) -> Design:
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         product = _LineaxProduct(arrays, tuple(rest), structure)
         shape = m * (1 + gives), n * (1 + takes)
-        return Operator(product, np.ones((), dtype), shape, _is_polymorphic(A))
+        one: Any = np.ones((), dtype)
+        return Operator(product, one, shape, _is_polymorphic(A))
     if _is_scipy(A):
         parts = [from_scipy(part, dtype) for part in _parts(A)]
     else:

@@ -157,4 +157,6 @@ class CentredParts(Design):
         return self.design.holds_atoms(slots)
 
     def restricted(self, index: Array) -> Design:
-        return Dense(jax.vmap(self.centred, 1, 1)(self.design.restricted(index).matrix))
+        matrix = self.design.restricted(index).matrix
+        assert matrix is not None
+        return Dense(jax.vmap(self.centred, 1, 1)(matrix))

@@ -138,7 +138,7 @@ def solve(
         steps = jnp.where(fits, jnp.minimum(patience, most), most)
         solved = _conjugate_gradients(hessian, hessian.by_blocks, rhs, accuracy, steps)
     for i, size in enumerate(sizes):
-        attempts = [(_factored, 4 * size + 20)]
+        attempts: list[tuple[Callable, int]] = [(_factored, 4 * size + 20)]
         if design.has_columns and (patience := products_per_factor(design, size)):
             attempts.insert(0, (lambda part: part.by_blocks, patience))
         for attempt in attempts:
