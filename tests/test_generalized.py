@@ -122,6 +122,9 @@ def test_extremes_and_statuses():
         found = jh.generalized_lasso(A, y, D, lam).x
         np.testing.assert_allclose(found[:4], x, rtol=1e-14)
         assert not found[4:].any()
+    for unit in (1e-200, 1e200):  # the squares of `D` are out of range
+        found = jh.generalized_lasso(A, y, unit * D, 1 / unit).x
+        np.testing.assert_allclose(found[:4], [2, 2, 5, 5], rtol=1e-14)
     assert not jh.generalized_lasso(A, 0 * y, D, 1).x.any()
     assert not jh.generalized_lasso(0 * A, y, D, 1).x.any()
     for arguments, status in (

@@ -48,7 +48,10 @@ class Unit(NamedTuple):
             for v in (jnp.sqrt(curvature + beneath), quadratic.scale)
         )
         A, D = A / columns[None, :], D / columns[None, :]
-        rows = jnp.linalg.norm(D, axis=1)
+        # As in `norm`, the largest entry stands in where the squares are out of range.
+        rows = jnp.maximum(
+            finite(jnp.linalg.norm(D, axis=1)), jnp.max(jnp.abs(D), axis=1)
+        )
         lam = jnp.where((rows > 0) & (lam > 0), lam * rows / scale, 0)
         D *= divide(1, rows)[:, None]
         return cls(*finite((A, y / scale, D)), lam, columns, rows, scale)
