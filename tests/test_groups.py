@@ -147,6 +147,15 @@ def test_values_and_labels_never_recompile(rng):
     assert violation(A, y, 0.2, single.x) < 1e-12
 
 
+def test_squares_out_of_range_are_never_a_wrong_success(rng):
+    (A, y), groups = gaussian(rng), np.arange(N) // 4
+    x = jh.group_lasso(A, y, 0.3, groups).x
+    for a, b in (1, 1e-100), (1, 1e-170), (1e-170, 1), (1e100, 1e-70), (1e-100, 1e70):
+        fit = jh.group_lasso(a * A, b * y, 0.3 * a * b, groups, throw=False)
+        assert fit.success or b != 1e-100
+        assert not fit.success or np.allclose(fit.x * a / b, x, rtol=0, atol=1e-9)
+
+
 def test_gradients_of_groups(rng):
     (A, y), groups = gaussian(rng), rng.integers(0, GROUPS, N)
     probe = rng.normal(size=N)
@@ -182,6 +191,11 @@ def test_complex_tasks_and_their_gradients(rng, tmp_path):
     )
     rows = np.asarray(solution.support).sum(axis=1)
     assert set(rows) == {0, TASKS} and f"nonzeros={rows.sum()}" in repr(solution)
+    for unit in (1e-4, 1e4):  # the proposal must see the weights, or it is no help
+        assert (
+            solve(A, Y, unit * lam, unit * 0.1, unit * weights).steps
+            <= solution.steps + 2
+        )
     assert_slopes(loss, (A, Y, lam, 0.1, weights), rng)
     jh.save(tmp_path / "solution.jh", solution)
     np.testing.assert_array_equal(jh.load(tmp_path / "solution.jh").x, solution.x)

@@ -225,6 +225,9 @@ class _Rescaled(Design):
     def column_norms(self, weights: Array | None = None) -> Array:
         return single(self.design.column_norms(weights) * self.scales)
 
+    def weigh(self, residual: Array) -> Array:
+        return single(self.design.weigh(self._wide(residual)))
+
     def squared(self, x: Array, image: Array) -> Array:
         x = self._wide(x) * self.scales
         return single(self.design.squared(x, self._wide(image)))

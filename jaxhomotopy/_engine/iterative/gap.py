@@ -31,8 +31,24 @@ _ROUNDINGS = 16
 def kkt_violation(problem: Problem, groups: Groups, point: Point) -> Float[Array, ""]:
     """The largest KKT violation of a group, over `‖column‖·‖y‖`."""
     miss = groups.sizes(groups.miss(point.x, point.correlation))
-    squares = groups.total(problem.norms**2) / groups.width
-    return reduce(maxima=[violations(problem, miss, jnp.sqrt(squares))])[0]
+    norms = jnp.sqrt(groups.total(problem.norms**2) / groups.width)
+    relative = violations(problem, miss, norms)
+    if not groups.separable:
+        relative = jnp.where(
+            _out_of_range(problem, groups, point, norms), jnp.inf, relative
+        )
+    return reduce(maxima=[relative])[0]
+
+
+def _out_of_range(
+    problem: Problem, groups: Groups, point: Point, norms: Array
+) -> Bool[Array, " entries"]:
+    """Where the squares in a group's norm overflow or underflow, so that it proves nothing."""
+    x, _, correlation = point
+    smallest = float(jnp.finfo(x.dtype).tiny) ** 0.5 / problem.tol.certified
+    faint = jnp.maximum(norms * problem.scale, groups.weights) < smallest
+    extreme = (problem.scale < smallest * norms) | jnp.isinf(groups.sizes(x))
+    return (faint & (correlation != 0)) | (extreme & (x != 0))
 
 
 def is_optimal(
