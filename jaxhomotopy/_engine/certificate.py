@@ -114,7 +114,7 @@ def certify(
     noise = tol.eps * (length if design.has_rows else terms)
     stored = design.uncertainty(x, tol.data_eps * terms * scale, problem.norms)
     missed = excess * per_column * per_y
-    if tol.eps < 1e-10:
+    if tol.double:
         # Double precision cannot see a gain behind a violation this small.
         forgiven = 32 * noise + evidence.allowance * per_column * per_y
         pinned = missed + jnp.maximum(imbalance - 8 * noise, 0) - forgiven

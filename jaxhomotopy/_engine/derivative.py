@@ -36,7 +36,7 @@ from .._jax.arrays import (
 from .._jax.batching import LOCKSTEP_BYTES, Lanes, batchable
 from .._jax.control import when, while_loop
 from .._jax.ffi import native_or_portable
-from .._jax.lapack import cholesky, solve_lower
+from .._jax.lapack import cholesky, solve_cholesky, solve_lower
 from .._jax.tangents import slope, solve_symmetric, with_tangent
 from .designs.base import Design
 from .driver import Result
@@ -154,8 +154,8 @@ def saddle_solver(
 
     def solve(_: Any, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         dx = inverse(rhs[0])
-        half = solve_lower(lower, -(dot(transform, rhs[1]) + dot(C, dx))[:, None])
-        amounts = solve_lower(lower, half, transpose=True)[:, 0]
+        shortfall = -(dot(transform, rhs[1]) + dot(C, dx))
+        amounts = solve_cholesky(lower, shortfall[:, None])[:, 0]
         return dx + dot(amounts, moves), dot(amounts, transform)
 
     return lambda imbalance, shortfall: solve_symmetric(
@@ -299,9 +299,8 @@ def _conjugate_gradients(
     from singular. The result is NaN if that fails.
     """
     lower, n = cholesky(blocks(index)), rhs.size
-    unit = jnp.max(
-        jnp.abs(gather(rhs, index)) / jnp.diagonal(lower)
-    )  # against overflow
+    # The right-hand side is measured in this unit, so that no square overflows.
+    unit = jnp.max(jnp.abs(gather(rhs, index)) / jnp.diagonal(lower))
 
     def preconditioned(residual: Array) -> tuple[Array, Array]:
         half = solve_lower(lower, residual[:, None])

@@ -1,4 +1,4 @@
-"""The one driver: from any start to a certified solution.
+"""The homotopy's driver: from any start to a certified solution.
 
 Each pass certifies the present point and, unless that ends the search, takes one action:
 
@@ -243,10 +243,7 @@ def admissible(
 ) -> Array:
     """`x` without what no solution holds, or the origin if it is no use as a start."""
     penalty, norms, tol = problem.penalty, problem.norms, problem.tol
-    # Entries that dwarf the data would drown the residual in their round-off.
-    usable = jnp.abs(x) * norms * tol.roundoff < problem.scale
-    usable &= jnp.isfinite(penalty.weights) & (norms > 0)
-    x = jnp.where(usable, penalty.clip(x), penalty.origin)
+    x = jnp.where(problem.can_start(x), penalty.clip(x), penalty.origin)
     size, heaviest = reduce(
         sums=[ones_at(penalty.pattern(x))],
         maxima=[divide(finite(penalty.weights), norms)],

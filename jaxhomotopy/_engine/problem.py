@@ -96,6 +96,17 @@ class Problem(eqx.Module):
             return self.quadratic.target
         return self.quadratic.residual(jnp.where(signs == 0, x, 0))
 
+    def at_origin(self) -> Point:
+        """Evaluate the minimiser of the penalty alone, at which every column is pinned."""
+        origin = self.penalty.origin
+        return self.at(origin, self.pinned_residual(origin, 0 * origin))
+
+    def can_start(self, x: Float[Array, " n"]) -> Bool[Array, " n"]:
+        """Which entries of `x` a warm start may keep."""
+        # Entries that dwarf the data would drown the residual in their round-off.
+        modest = jnp.abs(x) * self.norms * self.tol.roundoff < self.scale
+        return modest & jnp.isfinite(self.weights) & (self.norms > 0)
+
     def multiplier(self, residual: Array) -> Float[Array, " p"] | None:
         """The multiplier that `residual` holds, if there are constraints."""
         return None if self.equality is None else self.equality.multiplier(residual)

@@ -1,4 +1,4 @@
-"""The tolerances of the lasso engine, each relative to the data and the dtype."""
+"""The tolerances of the engine, each relative to the data and the dtype."""
 
 from typing import NamedTuple
 
@@ -24,12 +24,18 @@ class Tolerances(NamedTuple):
     converged: float
     certified: float
     gap: float
+    chance: float
     tie: float
     settled: float
     shift: float
     flat: float
     solved: float
     refuted: float
+
+    @property
+    def double(self) -> bool:
+        """Whether the work is in double precision."""
+        return self.eps < 1e-10
 
 
 def tolerances(
@@ -79,6 +85,9 @@ def tolerances(
         certified=5e-9 if data_eps < 1e-10 else 5e-5,
         # The largest share of the objective that a success may leave to gain.
         gap=1e-8 if limiting < 1e-10 else 1e-4,
+        # A random direction's correlation with a residual or a dual stays within this
+        # many deviations.
+        chance=5,
         # A trend's multiplier ties with its bound if it passes it by no more than this
         # share. That is far inside the gap, and far above the round-off of a long sum.
         tie=eps**0.75,

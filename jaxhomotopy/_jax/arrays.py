@@ -134,6 +134,11 @@ def scatter(values: Float[Array, " k"], index: Int[Array, " k"], n: int) -> Arra
     return target.set(values, mode="drop", wrap_negative_indices=False)
 
 
+def scatter_add(values: Float[Array, " k"], index: Int[Array, " k"], n: int) -> Array:
+    """`scatter` for tangents. Setting entries with repeated padding has no transpose."""
+    return jnp.zeros(n, values.dtype).at[index].add(values, mode="drop")
+
+
 def pack(mask: Bool[Array, " n"], size: int) -> Int[Array, " size"]:
     """The positions of the first `size` true entries, padded with `n`."""
     # `jnp.nonzero` scans every entry, which is ten times slower in a batch than

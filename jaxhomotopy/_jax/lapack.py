@@ -6,6 +6,7 @@ batches run inline, so here `vmap` becomes a loop over batches that small.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -109,3 +110,17 @@ def solve_lower(
         return repeat(len(rhs), step, 0 * rhs)
 
     return inline(solve, len(lower) * rhs.size + 1, portable)(lower, rhs)
+
+
+def solve_cholesky(
+    lower: Float[Array, "k k"], rhs: Float[Array, "k p"]
+) -> Float[Array, "k p"]:
+    """`(LLᵀ)⁻¹ rhs`, for the factor from `cholesky`."""
+    return solve_lower(lower, solve_lower(lower, rhs), transpose=True)
+
+
+def svd(matrix: Float[Array, "m n"]) -> tuple[Array, Array, Array]:
+    """The thin singular value decomposition: `U`, the values and `Vᵀ`."""
+    # jaxlib estimates an SVD at ten times the work of a product.
+    cost = 10 * matrix.size * min(matrix.shape)
+    return inline(partial(jnp.linalg.svd, full_matrices=False), cost)(matrix)

@@ -13,14 +13,13 @@ Both pseudo-inverses come from singular value decompositions, so neither `D_F` n
 needs full rank, and no Gram matrix is formed.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.arrays import divide, dot
-from ..._jax.lapack import inline
+from ..._jax.lapack import svd
 from ..tolerances import tolerances
 from .unit import Unit
 
@@ -39,7 +38,7 @@ class Face(NamedTuple):
         rows = jnp.pad(
             jnp.where(fused[:, None], unit.D, 0), ((0, max(n - p, 0)), (0, 0))
         )
-        U, values, Vt = _svd(rows)
+        U, values, Vt = svd(rows)
         spanned = values > tol.resolution**0.5 * values[0]
         reciprocals = divide(1, jnp.where(spanned, values, 0))
         inverse = dot(
@@ -48,7 +47,7 @@ class Face(NamedTuple):
         # The null space is known only to round-off times the condition number of `D_F`.
         leak = tol.resolution**0.5 + tol.roundoff * values[0] * jnp.max(reciprocals)
         Zt = jnp.where(spanned[:, None], 0, Vt)
-        _, values, Vt = _svd(dot(A, Zt.T))
+        _, values, Vt = svd(dot(A, Zt.T))
         reciprocals = divide(
             1, jnp.where(values > leak * jnp.linalg.norm(A), values, 0)
         )
@@ -65,9 +64,3 @@ class Face(NamedTuple):
         dx = dot(self.inverse, h)
         dx += dot(dot(self.half, imbalance(dx)), self.half)
         return dx, dot(imbalance(dx), self.inverse)
-
-
-def _svd(matrix: Array) -> tuple[Array, Array, Array]:
-    # jaxlib estimates an SVD at ten times the work of a product.
-    cost = 10 * matrix.size * min(matrix.shape)
-    return inline(partial(jnp.linalg.svd, full_matrices=False), cost)(matrix)

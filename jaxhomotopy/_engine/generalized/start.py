@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from ..._jax.arrays import divide, dot, entry, finite, largest, norm, scatter
 from ..._jax.control import repeat
-from ..._jax.lapack import cholesky, solve_lower
+from ..._jax.lapack import cholesky, solve_cholesky
 from ..sizes import ADMM_RELAXATION, SPLIT_GROWTH, SPLIT_ITERATIONS, SPLIT_STAGES
 from ..tolerances import Tolerances
 from .unit import Unit
@@ -19,7 +19,7 @@ def guess_forces(unit: Unit, tol: Tolerances) -> Float[Array, " p"]:
     moves towards `‖u‖ / ‖z‖`, at which the forces and the differences count alike.
     """
     A, y, D, lam = unit[:4]
-    gram, rows, pull = dot(A.T, A), dot(D.T, D), dot(y, A)
+    gram, rows, correlation = dot(A.T, A), dot(D.T, D), dot(y, A)
     gram += tol.pivot * jnp.eye(len(gram), dtype=gram.dtype)
 
     def stage(_: Array, carry: tuple) -> tuple:
@@ -28,8 +28,9 @@ def guess_forces(unit: Unit, tol: Tolerances) -> Float[Array, " p"]:
 
         def iterate(_: Array, pair: tuple) -> tuple:
             z, u = pair
-            half = solve_lower(lower, (pull + dot(rho * z - u, D))[:, None])
-            x = solve_lower(lower, half, transpose=True)[:, 0]
+            x = solve_cholesky(lower, (correlation + dot(rho * z - u, D))[:, None])[
+                :, 0
+            ]
             free = u + rho * (z + ADMM_RELAXATION * (dot(D, x) - z))
             u = jnp.clip(free, -lam, lam)
             return (free - u) / rho, u
@@ -50,9 +51,8 @@ def nudge(unit: Unit, forces: Array, tol: Tolerances) -> Float[Array, " p"]:
     So it solves for the change from `forces - nudge`, and starts at `nudge`.
     """
     p, room = forces.size, jnp.minimum(unit.lam - jnp.abs(forces), 1)
-    order = largest(
-        room, p
-    )  # those farthest from their bounds are likeliest to stay free
+    # Those farthest from their bounds are likeliest to stay free.
+    order = largest(room, p)
     rows = jnp.where((order < p)[:, None], entry(unit.D, order), 0)
     lower = cholesky(dot(rows, rows.T) + tol.pivot * jnp.eye(p, dtype=rows.dtype))
     # The pivot of a dependent row is a modest multiple of what was added to the diagonal.

@@ -143,8 +143,7 @@ class Descent(NamedTuple):
         """
         problem = self.problem
         if state is None:
-            x = problem.penalty.origin
-            origin = problem.at(x, problem.pinned_residual(x, 0 * x))
+            origin = problem.at_origin()
             empty = ActiveSet.empty(problem, limits.stages[0])
             state = State.start(problem, origin, empty)
         extra = self.height * finite(self.weights)

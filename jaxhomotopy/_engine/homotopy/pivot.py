@@ -26,10 +26,6 @@ from ..quadratic import Point
 from .active_set import Projection
 from .state import ARRIVED, FULL, MAX_ENTRIES, PIVOTED, SWAPPED, Event, Homotopy, State
 
-# A random direction's correlation with the residual stays within this many deviations.
-_CHANCE = 5
-
-
 # The fates of an entering column.
 _INSERTED, _SWAPPED, _BARRED, _NO_ROOM = range(4)
 
@@ -156,7 +152,9 @@ def _admit(
             (tol.data_eps / 2) ** 2 * size,
         )
         spurious &= (schur <= rounding) & (terms < tol.modest * problem.scale)
-        spurious &= problem.design.shape[0] * gain**2 <= schur * (_CHANCE * length) ** 2
+        spurious &= (
+            problem.design.shape[0] * gain**2 <= schur * (tol.chance * length) ** 2
+        )
         spurious &= ~jnp.any(blocks & jnp.isfinite(penalty.clip(null * jnp.inf)))
         spurious = spurious if tol.data_eps > tol.eps else jnp.zeros((), bool)
         # Higher up a path it still has a `weight`, and may take another column's place.

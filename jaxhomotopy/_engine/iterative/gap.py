@@ -63,7 +63,7 @@ def is_optimal(
     length = design.norm(dual.residual) * per_y
 
     noise = tol.roundoff * length * problem.norms
-    if tol.eps < 1e-10:
+    if tol.double:
         # Double precision cannot see a gain behind a violation this small.
         excess = groups.sizes(jnp.maximum(jnp.abs(miss) - 8 * noise, 0))
     else:

@@ -31,7 +31,7 @@ from ..._jax.arrays import (
     scatter,
 )
 from ..._jax.control import when, while_loop
-from ..._jax.lapack import cholesky, solve_lower
+from ..._jax.lapack import cholesky, solve_cholesky, solve_lower
 from ..designs.base import Design
 from ..designs.columns import Selected
 from ..designs.parts import Tasks
@@ -173,9 +173,6 @@ def _factored(hessian: Hessian) -> Callable[[Vector], Vector]:
         entries = (jnp.diagonal(matrix) + extra) * (1 + tolerances(gram.dtype).shift)
         return jnp.where(diagonal, jnp.where(entries > 0, entries, 1)[None, :], matrix)
 
-    def inverse(lower: Array, v: Array) -> Array:
-        return solve_lower(lower, solve_lower(lower, v), transpose=True)
-
     smooth = raised(
         jnp.where(free[:, None] & free[None, :], gram, 0), hessian.ridge[:k]
     )
@@ -186,7 +183,7 @@ def _factored(hessian: Hessian) -> Callable[[Vector], Vector]:
             across = diagonal.astype(gram.dtype) - overlaps
             smooth += jnp.where(same, bend[:, None] * across, 0)
         lower = cholesky(smooth)
-        return lambda v: inverse(lower, v[:, None])[:, 0]
+        return lambda v: solve_cholesky(lower, v[:, None])[:, 0]
 
     # With G = `smooth` and B = diag(bend), each task has the block K = G + B, and each
     # group takes a term of rank one from the whole. By Woodbury's identity,
@@ -200,11 +197,11 @@ def _factored(hessian: Hessian) -> Callable[[Vector], Vector]:
     bent = directions.T * bend[:, None]
 
     def apply(v: Vector) -> Vector:
-        first = inverse(lower, v.reshape(-1, k).T)
-        radial = inverse(
+        first = solve_cholesky(lower, v.reshape(-1, k).T)
+        radial = solve_cholesky(
             coupling, by_group(jnp.sum(bent * first, axis=1, keepdims=True))
         )
-        return (first + inverse(lower, bent * radial[labels])).T.ravel()
+        return (first + solve_cholesky(lower, bent * radial[labels])).T.ravel()
 
     return apply
 

@@ -76,16 +76,13 @@ def iterate(
 
     It gives up after the proposal if that has fewer free entries than `at_least`.
     """
-    groups, validity, tol = problem.penalty, problem.validate(), problem.tol
+    groups, validity = problem.penalty, problem.validate()
     assert isinstance(groups, Groups)
     valid, origin = validity == Status.success, finite(groups.origin)
     if x is None:
         point = problem.at(origin, problem.pinned_residual(origin, 0 * origin))
     else:
-        # Entries that dwarf the data would drown the residual in their round-off.
-        usable = jnp.abs(x) * problem.norms * tol.roundoff < problem.scale
-        usable &= jnp.isfinite(groups.weights) & (problem.norms > 0)
-        point = problem.at(jnp.where(usable, groups.clip(x), origin))
+        point = problem.at(jnp.where(problem.can_start(x), groups.clip(x), origin))
     if predictor:
         point = propose(problem, groups, point, cold=x is None)
 

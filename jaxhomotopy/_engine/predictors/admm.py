@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._jax.arrays import divide, single
 from ..._jax.batching import Lanes
 from ..._jax.control import repeat, while_loop
-from ..._jax.lapack import cholesky, solve_lower
+from ..._jax.lapack import cholesky, solve_cholesky
 from ..designs.base import Design
 from ..problem import Problem
 from ..sizes import (
@@ -92,7 +92,7 @@ def _correction(
 
     def solve(gram: Array, rhs: Array) -> Array:
         lower = cholesky(gram + rho * jnp.eye(len(gram), dtype=gram.dtype))
-        return solve_lower(lower, solve_lower(lower, rhs), transpose=True)
+        return solve_cholesky(lower, rhs)
 
     A, G = design.matrix, design.gram_matrix()
     if A is not None and 2 * A.shape[0] < A.shape[1]:

@@ -81,12 +81,9 @@ def typical_weight(
     The weight is inf where it is below the `smallest` share of that correlation, so that
     a guess is not worth making.
     """
-    scales, origin = (
-        divide(1, problem.norms) * divide(1, problem.scale),
-        problem.penalty.origin,
-    )
-    point = problem.at(origin, problem.pinned_residual(origin, 0 * origin))
-    excess = single(problem.penalty.release(origin, point.correlation).excess * scales)
+    scales = divide(1, problem.norms) * divide(1, problem.scale)
+    origin, _, correlation = problem.at_origin()
+    excess = single(problem.penalty.release(origin, correlation).excess * scales)
     weights = single(problem.weights * scales)
     wanted = (excess > 0) & (weights > 0)
     total, number, strongest = reduce(

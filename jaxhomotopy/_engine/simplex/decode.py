@@ -22,7 +22,7 @@ from ..._jax.arrays import (
     single,
 )
 from ..._jax.control import repeat, varying, when, while_loop
-from ..._jax.lapack import cholesky, solve_lower
+from ..._jax.lapack import cholesky, solve_cholesky
 from ..._status import Status, first_failure
 from ..sizes import IRLS_DECAY, IRLS_GROWTH, IRLS_RIDGE, IRLS_ROUNDS, Limits
 from .pivoting import tie_breakers
@@ -54,8 +54,7 @@ def predict(program: Decoder) -> tuple[Float[Array, " n"], Float[Array, ""]]:
         ridge = IRLS_RIDGE * jnp.diagonal(hessian) + jnp.finfo(K.dtype).tiny ** 0.5
         factor = cholesky(hessian + identity * (ridge + single(weights[:n]))[None, :])
         descent = program.correlate(weights[n:] * r) - weights[:n] * x
-        step = solve_lower(factor, single(descent)[:, None])
-        step = solve_lower(factor, step, transpose=True)[:, 0]
+        step = solve_cholesky(factor, single(descent)[:, None])[:, 0]
         return x + finite(step).astype(x.dtype), typical
 
     # The measurements come in units of their median, and `b` is them over the widths.
@@ -189,7 +188,7 @@ def decode(
         last, needed, done = finite(old.vertex), old.needed, old.done
         if rounding:
             scores = old.coordinates.significance(program, last.point.dual[n:])
-            significant = (scores > tol.chance) & (scores == jnp.max(scores))
+            significant = (scores > tol.shared.chance) & (scores == jnp.max(scores))
             needed |= significant
             done = old.program.orthonormal & ~jnp.any(significant)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._jax.arrays import gather, ones_at, reduce, select
+from ..._jax.arrays import gather, ones_at, reduce, scatter_add, select
 from ..._jax.control import cond, while_loop
 from ..._jax.tangents import slope, with_tangent
 from ..._status import Status
@@ -182,15 +182,12 @@ def _tangent(capacity: int, point: Pairs, data: tuple, change: tuple) -> Pairs:
     block = square(program, rows, columns)
     lu = LU.of(block)
     step = lu.solve(block, gather((push.primal - pinned.primal)[n:], rows))
-    dx = _spread(step, columns, n)
+    dx = scatter_add(step, columns, n)
     dv = pinned.dual[n:]
     imbalance = (pinned.dual - push.dual)[:n] - program.correlate(dv)
-    dv += _spread(lu.solve(block, gather(imbalance, columns), transpose=True), rows, m)
+    dv += scatter_add(
+        lu.solve(block, gather(imbalance, columns), transpose=True), rows, m
+    )
     primal = jnp.concatenate([dx, push.primal[n:] - program.apply(dx)])
     dual = jnp.concatenate([push.dual[:n] + program.correlate(dv), dv])
     return Pairs(jnp.where(solved, primal, 0), jnp.where(solved, dual, 0))
-
-
-def _spread(step: Array, index: Array, size: int) -> Array:
-    # Adding has a transpose, where setting entries with repeated padding has none.
-    return jnp.zeros(size, step.dtype).at[index].add(step, mode="drop")

@@ -4,22 +4,16 @@ Fitting such a direction takes coefficients too large for the data's dtype to ho
 fit. As for the lasso, it counts as outside the span unless it fits better than chance.
 """
 
-from functools import partial
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._jax.arrays import count, divide, dot, norm
-from ..._jax.lapack import inline
+from ..._jax.lapack import svd
 from ..tolerances import tolerances
 
 
 def orthonormal(A: Float[Array, "m n"]) -> tuple[Array, Array]:
     """A basis `Q` of the range of `A`, padded with zeros, and a `T` with `AT = Q`."""
-    # jaxlib estimates an SVD at ten times the work of a product.
-    svd = inline(
-        partial(jnp.linalg.svd, full_matrices=False), 10 * A.size * min(A.shape)
-    )
     U, values, Vt = svd(A)
     nonzero = values > tolerances(A.dtype).dependence * values[0]
     real_rows, real_columns = jnp.any(A != 0, axis=1), jnp.any(A != 0, axis=0)

@@ -1,4 +1,4 @@
-"""Every tolerance of the simplex loop and the decoders, for entries of at most 1."""
+"""The further tolerances of the simplex loop and the decoders, for entries of at most 1."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,6 @@ class PivotTolerances(NamedTuple):
     rounding: float
     lenience: float
     headroom: float
-    chance: float
     trusts_dependence: bool
 
     def dependence(self, data_eps: float) -> float:
@@ -37,7 +36,7 @@ class PivotTolerances(NamedTuple):
 def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
     """The thresholds for work in `dtype`."""
     shared = tolerances(dtype)
-    single = shared.eps > 1e-10
+    single = not shared.double
     # A basis amplifies round-off by its condition number. Float64 has the digits to
     # allow for that; float32 must pivot on until the basis is a good one.
     noise = shared.roundoff * (1 if single else 256)
@@ -79,8 +78,6 @@ def pivot_tolerances(dtype: DTypeLike) -> PivotTolerances:
         # Robust decoding searches with `y` clipped at this many times its median, which
         # costs a quarter of the digits and leaves ordinary data whole.
         headroom=shared.eps**-0.25,
-        # A random direction's correlation with a dual stays within this many deviations.
-        chance=5,
         # Whether columns that are dependent to round-off count as dependent. Real data
         # differ by less than float32 resolves: a start and an end in Unix time do.
         trusts_dependence=not single,

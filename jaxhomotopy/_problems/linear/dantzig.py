@@ -125,7 +125,9 @@ def _select(
         Q, T = orthonormal(A)
         left_out = from_rounding(A, Q, T, rounding)
         residual = y - dot(Q, jnp.where(left_out, 0, dot(y, Q)))
-        left_out &= deviations(Q, residual, jnp.any(A != 0, axis=1)) <= tol.chance
+        left_out &= (
+            deviations(Q, residual, jnp.any(A != 0, axis=1)) <= tol.shared.chance
+        )
         left_out &= smallest <= rounding * norm(residual)
         Q = jnp.where(left_out[None, :], Q, 0)
         matrix = program.matrix - dot(dot(program.matrix, Q), Q.T)

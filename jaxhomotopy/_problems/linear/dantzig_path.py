@@ -25,7 +25,16 @@ from ..._engine.simplex.pivoting import (
 from ..._engine.simplex.program import Pairs, Program
 from ..._engine.sizes import Limits
 from ..._engine.tolerances import Tolerances, tolerances
-from ..._jax.arrays import divide, dot, gather, norm, positions, reduce, scatter
+from ..._jax.arrays import (
+    divide,
+    dot,
+    gather,
+    norm,
+    positions,
+    reduce,
+    scatter,
+    scatter_add,
+)
 from ..._jax.batching import batchable
 from ..._jax.compile import jit
 from ..._jax.control import cond, when, while_loop
@@ -363,8 +372,7 @@ def _line(family: _Family, row: Row) -> Line:
     lu = LU.of(block)
 
     def solve(rhs: Array) -> Array:
-        step = lu.solve(block, gather(rhs, rows))
-        return jnp.zeros_like(x).at[columns].add(step, mode="drop")
+        return scatter_add(lu.solve(block, gather(rhs, rows)), columns, n)
 
     step, slope = jax.vmap(solve)(
         jnp.stack([program.residual(x) - lam * bounds, -unit * bounds])

@@ -247,7 +247,7 @@ def _decode(
     def attempt(old: _Try) -> _Try:
         fit, steps, status, *_ = solved(huber.without(old.left_out))
         scores = deviations(huber.Q, fit.noise, jnp.any(huber.A != 0, axis=1))
-        needed = old.left_out & (scores > tol.chance)
+        needed = old.left_out & (scores > tol.shared.chance)
         left_out = old.left_out & ~needed
         return _Try(fit, old.steps + steps, status, left_out, ~jnp.any(needed))
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._jax.arrays import count, divide, dot, entry, finite, positions
+from ..._jax.arrays import count, divide, dot, entry, finite, positions, scatter_add
 from ..._jax.compile import jit
 from ..._jax.control import while_loop
 from ..._jax.static import require_memory, whole_number
@@ -149,9 +149,7 @@ class Path(eqx.Module):
         return positions(self._knots.residual.size) < self._count
 
     def _spread(self, knot: Knot, values: Array) -> Float[Array, " n"]:
-        # Adding has a transpose, where setting entries with repeated padding has none.
-        zeros = jnp.zeros(self._n, values.dtype)
-        return zeros.at[knot.columns].add(values, mode="drop")
+        return scatter_add(values, knot.columns, self._n)
 
     def _x(self, knot: Knot) -> Float[Array, " n"]:
         x = self._spread(knot, knot.line.values)
