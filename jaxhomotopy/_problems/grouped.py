@@ -56,9 +56,7 @@ class Grouped(eqx.Module):
     lower: Float[Array, "..."] | None
     upper: Float[Array, "..."] | None
     precision: Precision
-    shape: tuple[int, int, int] = eqx.field(
-        static=True
-    )  # tasks, parts and columns of x
+    shape: tuple[int, int, int] = eqx.field(static=True)  # of x: tasks, parts, n
     positive: bool = eqx.field(static=True)
     intercept: bool = eqx.field(static=True)
 

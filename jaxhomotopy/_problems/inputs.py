@@ -96,6 +96,13 @@ def as_system(
     return cast(matrix, dtype), cast(vector, dtype)
 
 
+def with_a_row(A: Array, y: Array) -> tuple[Array, Array]:
+    """A system with no rows gets an inert one of zeros, to spare the engine empty arrays."""
+    if A.shape[0] == 0:
+        return jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
+    return A, y
+
+
 def as_design(
     A: Any, y: Any, names: tuple[str, str] = ("A", "y")
 ) -> tuple[Design, Array]:
@@ -113,9 +120,7 @@ def as_design(
         _require_real(names[0], not any(complex_ends(A)))
         _check_shapes(operator_shape(A), vector.shape, names)
         return as_operator(A, dtype), cast(vector, dtype)
-    A, y = as_system(A, y, names)
-    if A.shape[0] == 0:  # a row of zeros is inert, and spares the engine empty arrays
-        A, y = jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
+    A, y = with_a_row(*as_system(A, y, names))
     return Dense(A), y
 
 
@@ -156,7 +161,7 @@ def as_stacked_design(
     if is_operator(A):
         design = as_operator(A, dtype)
     else:
-        if len(values) == 0:  # as in `as_design`
+        if len(values) == 0:  # as in `with_a_row`
             matrix = np.zeros((1, matrix.shape[1]), matrix.dtype)
             values = np.zeros((1, *values.shape[1:]), values.dtype)
         design = Dense(cast(matrix.real, dtype))

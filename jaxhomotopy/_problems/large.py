@@ -39,7 +39,7 @@ def solve_large(
         exact,
         max_steps,
         ridge=posed.l2 is not None,
-        bounded=posed.lower is not None or posed.upper is not None,
+        bounded=posed.bounded,
         holds_atoms=posed.design.holds_atoms,
     )
     posed = dataclasses.replace(posed, limits=sizes)

@@ -38,6 +38,11 @@ class Posed(eqx.Module):
     intercept: bool = eqx.field(static=True)
     equality: tuple[Float[Array, "p n"], Float[Array, " p"]] | None = None
 
+    @property
+    def bounded(self) -> bool:
+        """Whether `lower` or `upper` was given."""
+        return self.lower is not None or self.upper is not None
+
     def problem(self) -> Problem:
         """The engine's problem, in the work dtype. Only for use in `precision.run`."""
         wide, design = self.precision.widen(self), self.design.widened(self.precision)

@@ -33,14 +33,13 @@ class Guesses(NamedTuple):
 def can_guess(posed: Posed, count: int) -> bool:
     """Whether `guess_sweep` can run, and is the faster way to `count` solutions."""
     design, limits = posed.design, posed.limits
-    bounded = posed.lower is not None or posed.upper is not None
     if jax.default_backend() != "cpu" or limits.max_steps == 0:
         return False
     if count == 1:
         pays = native.pays_alone(design, posed.precision.work)
     else:
         pays = native.pays_in_chain(design, limits, posed.l2 is not None)
-    return pays and native.suits(design, limits, bounded)
+    return pays and native.suits(design, limits, posed.bounded)
 
 
 @jit

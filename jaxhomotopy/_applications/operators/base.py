@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Inexact
 from ..._jax.arrays import dot
 from ..._jax.compile import jit
 from ..._jax.static import whole_number
-from ..._problems.inputs import as_array, working_dtype
+from ..._problems.inputs import as_numbers, working_dtype
 
 Shape = tuple[int, ...]
 
@@ -85,7 +85,7 @@ class Operator(lx.AbstractLinearOperator):
 
         The result is flat. For an image, reshape it to `out_shape`.
         """
-        x = as_numbers("vector", vector)
+        x = as_jax_array("vector", vector)
         if x.shape not in (self.in_shape, (self.in_size(),)):
             shapes = dict.fromkeys([(self.in_size(),), self.in_shape])
             raise ValueError(
@@ -308,7 +308,7 @@ def _as_factor(value: Any) -> Operator:
             "`@` multiplies an operator by a Lineax operator or a dense matrix. To apply "
             "it to a signal or an image, call `A.mv(x)`."
         )
-    return Matrix(as_numbers("matrix", value))
+    return Matrix(as_jax_array("matrix", value))
 
 
 def _conjugate(A: Operator) -> Operator:
@@ -321,13 +321,9 @@ def _precisions(*arrays: Any) -> tuple[np.dtype, ...]:
     return tuple(jnp.finfo(dtype).dtype for dtype in inexact)
 
 
-def as_numbers(name: str, value: Any) -> Array:
+def as_jax_array(name: str, value: Any) -> Array:
     """A real or complex JAX array, of a dtype that never recompiles."""
-    traced = any(isinstance(v, jax.Array) for v in jax.tree.leaves(value))
-    is_complex = any(map(np.iscomplexobj, jax.tree.leaves(value)))
-    if not (traced or is_complex):
-        value = as_array(name, value)
-    array = jnp.asarray(value)
+    array = jnp.asarray(as_numbers(name, value))
     return array.astype(array.dtype) if array.weak_type else array
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from .base import Operator, Shape, as_numbers, as_shape
+from .base import Operator, Shape, as_jax_array, as_shape
 
 Mode = Literal["same", "full", "valid", "wrap"]
 
@@ -39,7 +39,10 @@ class Convolution(Operator):
     mode: Mode = eqx.field(static=True)
 
     def __init__(self, kernel: ArrayLike, shape: int | Shape, mode: Mode = "same"):
-        self.kernel, self.shape = as_numbers("kernel", kernel), as_shape("shape", shape)
+        self.kernel, self.shape = (
+            as_jax_array("kernel", kernel),
+            as_shape("shape", shape),
+        )
         self.mode, taps = mode, self.kernel.shape
         if mode not in get_args(Mode):
             raise ValueError(f"`mode` must be in {get_args(Mode)}, but it is {mode!r}.")

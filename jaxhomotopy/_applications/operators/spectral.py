@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..._problems.inputs import as_flag
-from .base import Operator, Shape, as_numbers, as_shape
+from .base import Operator, Shape, as_jax_array, as_shape
 
 
 class DCT(Operator):
@@ -84,7 +84,7 @@ class Fourier(Operator):
                 "`mask` must be an array with one entry for each frequency, not a shape. "
                 "To keep them all, pass `numpy.ones(shape, bool)`."
             )
-        self.mask, self.real = as_numbers("mask", mask), as_flag("real", real)
+        self.mask, self.real = as_jax_array("mask", mask), as_flag("real", real)
         as_shape("mask", self.mask.shape)
 
     @property

@@ -16,9 +16,9 @@ from ..._jax.batching import batchable
 from ..._jax.control import when, while_loop
 from ..._jax.precision import Precision
 from ..._status import Status, raise_on_failure
-from ..inputs import as_flag, as_weights
+from ..inputs import as_flag, as_system, as_weights, with_a_row
 from ..solution import Solution
-from .data import System, as_dense, pivot_limits, resized, run, start_vector
+from .data import System, pivot_limits, resized, run, start_vector
 from .solutions import DantzigSolution
 
 
@@ -64,7 +64,7 @@ def dantzig(
         print(solution.x)  # [2. 0.]
         ```
     """
-    A, y = as_dense(A, y)
+    A, y = with_a_row(*as_system(A, y))
     n, dtype = A.shape[1], A.dtype
     x = start_vector(init, A)
     if isinstance(init, DantzigSolution):

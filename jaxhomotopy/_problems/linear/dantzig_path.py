@@ -40,11 +40,11 @@ from ..._jax.compile import jit
 from ..._jax.control import cond, when, while_loop
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
-from ..inputs import as_scalar, as_weights
+from ..inputs import as_scalar, as_system, as_weights, with_a_row
 from ..paths.knots import Knot, Line, Recorder, Row, differentiable, misfit
 from ..paths.path import Path, checked, path_capacity, require_rows
 from .dantzig import selector
-from .data import System, as_dense, pivot_limits
+from .data import System, pivot_limits
 
 
 def dantzig_path(
@@ -80,7 +80,7 @@ def dantzig_path(
         print(path.evaluate(0.5))  # [2.5 0.5]
         ```
     """
-    A, y = as_dense(A, y)
+    A, y = with_a_row(*as_system(A, y))
     n, dtype = A.shape[1], A.dtype
     capacity, stops_when_full = path_capacity(max_nonzeros, capacity)
     limits = pivot_limits(A.shape, A.dtype, capacity, max_steps, 20)

@@ -14,7 +14,7 @@ from ..._jax.arrays import count, divide, entry, finite, norm
 from ..._jax.compile import jit
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
-from ..inputs import as_array, as_system, as_vector, cast
+from ..inputs import as_array, as_vector, cast
 from ..solution import Solution
 
 T = TypeVar("T")
@@ -26,14 +26,6 @@ def run(
 ) -> T:
     """`function(*args, **options)` in the work dtype, rounded to that of the data."""
     return precision.run(lambda args: function(*precision.widen(args), **options), args)
-
-
-def as_dense(A: Any, y: Any) -> tuple[Array, Array]:
-    """A dense system. One with no rows gets an inert row, to spare the engine empty arrays."""
-    A, y = as_system(A, y)
-    if A.shape[0] == 0:
-        return jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
-    return A, y
 
 
 def pivot_limits(

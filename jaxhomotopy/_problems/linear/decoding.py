@@ -17,11 +17,10 @@ from ..._jax.control import while_loop
 from ..._jax.precision import Precision
 from ..._jax.static import whole_number
 from ..._status import Status, raise_on_failure
-from ..inputs import as_flag, as_system
+from ..inputs import as_flag, as_system, with_a_row
 from ..solution import Solution
 from .data import (
     System,
-    as_dense,
     median_size,
     pivot_limits,
     resized,
@@ -231,7 +230,7 @@ def _l1_decode(
     data_eps: float,
     sizes: Limits,
 ) -> DecodingSolution:
-    system = System.of(*as_dense(A, y))
+    system = System.of(*with_a_row(A, y))
     program, unit = decoder(system)
 
     def one(program: Decoder, x: Array | None, earlier: tuple | None) -> Vertex:
@@ -280,7 +279,7 @@ def _receive(
 def _l1_receive(
     A: Array, y: Array, start: Array, block: Array, data_eps: float, sizes: Limits
 ) -> Reception:
-    system, m = System.of(*as_dense(A, y)), A.shape[0]
+    system, m = System.of(*with_a_row(A, y)), A.shape[0]
     program, unit = decoder(system)
     schedule = jnp.int32(start), jnp.maximum(jnp.int32(block), 1)
     receive = batchable(partial(_receive, data_eps=data_eps, sizes=sizes))

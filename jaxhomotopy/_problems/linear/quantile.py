@@ -18,9 +18,16 @@ from ..._jax.batching import batchable
 from ..._jax.precision import Precision
 from ..._jax.static import whole_number
 from ..._status import Status, first_failure, raise_on_failure
-from ..inputs import as_flag, as_sample_weight, as_scalar, as_system, as_weights
+from ..inputs import (
+    as_flag,
+    as_sample_weight,
+    as_scalar,
+    as_system,
+    as_weights,
+    with_a_row,
+)
 from ..solution import Solution
-from .data import System, as_dense, pivot_limits, quantile, run, start_vector
+from .data import System, pivot_limits, quantile, run, start_vector
 from .decoding import decoder
 from .solutions import QuantileSolution
 
@@ -189,7 +196,7 @@ def _quantile_lasso(
         ((tau > 0) & (tau < 1), Status.invalid_tau),
         (jnp.all((weight >= 0) & (weight < jnp.inf)), Status.invalid_sample_weight),
     )
-    sound, (A, y) = options == Status.success, as_dense(A, y)
+    sound, (A, y) = options == Status.success, with_a_row(A, y)
     tau = jnp.where(sound, tau, 0.5)
     weight = jnp.pad(jnp.where(sound, weight, 0), (0, y.size - m))
     lam = jnp.pad(jnp.broadcast_to(lam, (n,)), (int(intercept), 0))

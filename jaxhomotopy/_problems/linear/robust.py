@@ -33,9 +33,9 @@ from ..._jax.precision import Precision
 from ..._jax.seal import kept
 from ..._jax.tangents import slope, with_tangent
 from ..._status import Status, raise_on_failure
-from ..inputs import as_array, as_flag, as_system, cast
+from ..inputs import as_array, as_flag, as_system, cast, with_a_row
 from ..solution import Solution
-from .data import System, as_dense, median_size, resized, run, start_vector
+from .data import System, median_size, resized, run, start_vector
 from .solutions import RobustSolution
 
 
@@ -193,7 +193,7 @@ def _robust_decode(
     data_eps: float,
     sizes: Limits,
 ) -> RobustSolution:
-    system, m = System.of(*as_dense(A, y), lam), A.shape[0]
+    system, m = System.of(*with_a_row(A, y), lam), A.shape[0]
     lam = jnp.broadcast_to(jnp.where(system.valid, lam, 1), system.y.shape)
     Q, T = kept(orthonormal(lax.stop_gradient(system.A)))
 

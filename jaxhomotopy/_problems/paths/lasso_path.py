@@ -9,17 +9,13 @@ from jaxtyping import Array, ArrayLike, DTypeLike
 
 from ..._engine.problem import Problem
 from ..._engine.sizes import LARGEST_DEFAULT, Limits
-from ..._jax.arrays import (
-    finite,
-)
+from ..._jax.arrays import finite
 from ..._jax.batching import batchable
 from ..._jax.compile import jit
 from ..._status import Status
 from ..inputs import as_design, as_scalar
 from ..posed import Posed, pose
-from .knots import (
-    differentiable,
-)
+from .knots import differentiable
 from .path import Path, checked, path_capacity, require_rows
 from .segments import segment
 from .tracing import trace
@@ -84,7 +80,7 @@ def lasso_path(
         lam_name="weights",
     )
     limits, dtype = posed.limits, posed.y.dtype
-    bounded = 0 if lower is None and upper is None else posed.design.shape[1]
+    bounded = posed.design.shape[1] if posed.bounded else 0
     if max_steps is None:
         # Under bounds every column can pass through the slots, on its way to a bound.
         max_steps = 8 * limits.capacity + 200 + 4 * min(bounded, LARGEST_DEFAULT)

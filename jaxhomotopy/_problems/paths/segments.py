@@ -8,24 +8,14 @@ from jaxtyping import Array
 from ..._engine.derivative import hessian_product, saddle_solver, solve_on_support
 from ..._engine.problem import Problem
 from ..._engine.quadratic import Point
-from ..._jax.arrays import (
-    divide,
-    dot,
-    entry,
-    gather,
-    scatter,
-)
-from .knots import (
-    Line,
-    Row,
-    held_values,
-    misfit,
-)
+from ..._jax.arrays import divide, dot, entry, gather, scatter
+from .knots import Line, Row, held_values, misfit
 
 
 def line_through(
     problem: Problem, lam: Array, index: Array, point: Point, slope: Point
 ) -> Line:
+    """The segment through `point` at `lam`, whose `slope` is its change for a unit of `t`."""
     quadratic, intercept = problem.quadratic, problem.quadratic.intercept(point.x)
     if intercept is not None and quadratic.means is not None:
         intercept = jnp.stack([intercept, -dot(quadratic.means.columns, slope.x)])

@@ -16,21 +16,10 @@ from ..._engine.homotopy.state import ARRIVED, FULL, SWAPPED, Event, State
 from ..._engine.problem import Problem
 from ..._engine.quadratic import Point
 from ..._engine.sizes import Limits
-from ..._jax.arrays import (
-    divide,
-    dot,
-    gather,
-    positions,
-    scatter,
-    select,
-)
+from ..._jax.arrays import divide, dot, gather, positions, scatter, select
 from ..._jax.control import cond, repeat
 from ..._status import Status, first_failure
-from .knots import (
-    Knot,
-    Recorder,
-    row_of,
-)
+from .knots import Knot, Recorder, row_of
 from .segments import line_through
 
 
