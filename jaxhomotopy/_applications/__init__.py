@@ -1,1 +1,1 @@
-"""What is built on the solvers: learning, streaming and estimators."""
+"""What is built on the solvers: learning, streaming, estimators and operators."""

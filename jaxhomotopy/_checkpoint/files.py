@@ -73,8 +73,9 @@ def load(file: File, like: Any = None) -> Any:
     Args:
         file: A path, or a file that is open for reading bytes.
         like: An object with the structure, shapes, dtypes and options of the saved one.
-            It is needed for classes that are not jaxhomotopy's, such as a network or an
-            optimiser's state, and for a file of `equinox.tree_serialise_leaves`.
+            It is needed for a `Path`, a `TuneResult` and classes that are not
+            jaxhomotopy's, such as a network or an optimiser's state, and for a file of
+            `equinox.tree_serialise_leaves`.
 
     Raises:
         ValueError: If the file is damaged, foreign or of a newer format, if `like` is

@@ -94,7 +94,7 @@ def rebuilt(
         return _array(node, read(node["name"]), like, where, owned)
     if kind in ("pytree", "function") and not given:
         raise CheckpointError(
-            f"The file holds a {name}, which is not one of jaxhomotopy's classes, and it "
+            f"The file holds a {name}, which `load` cannot build by itself, since a file "
             "stores no code. Pass `like`: an object built as the saved one was."
         )
     if kind == "object" and name not in LAYOUTS:

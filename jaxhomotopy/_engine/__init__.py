@@ -1,1 +1,1 @@
-"""The engine: active sets, the homotopy loop, certificates and implicit derivatives."""
+"""The engine: the solvers, their certificates and their implicit derivatives."""

@@ -1,4 +1,4 @@
-"""The way into the engine: choose a start, drive it to a solution, and batch well."""
+"""The way into the homotopy: choose a start, drive it to a solution, and batch well."""
 
 from functools import partial
 from typing import NamedTuple

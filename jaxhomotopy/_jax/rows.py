@@ -84,11 +84,11 @@ def _tangent(function: Callable, table: Any, arguments: tuple, change: tuple) ->
     def backward(_: Any, both: Array) -> Array:
         u, v = split(both)
 
-        def pull(i: Array, total: Array) -> Array:
+        def pull_back(i: Array, total: Array) -> Array:
             return total + jax.linear_transpose(partial(push, i), u)(entry(v, i))[0]
 
         read = used & jnp.any(v != 0, axis=1)
-        return jnp.concatenate([over(read, pull, u), v.ravel()])
+        return jnp.concatenate([over(read, pull_back, u), v.ravel()])
 
     given = jnp.pad(flat, (0, used.size * first.size))
     _, pushed = split(lax.custom_linear_solve(product, given, forward, backward))

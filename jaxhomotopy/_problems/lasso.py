@@ -53,6 +53,8 @@ def lasso(
     Complex data, and large supports on an operator or a sparse matrix, go to the iterative
     solver of [`group_lasso`][jaxhomotopy.group_lasso], which converges to round-off. There
     `capacity` has no default limit, and `max_steps` counts Newton steps, by default 500.
+    Real data stay with the homotopy if there is an `equality` or no `predictor`. Complex
+    data take no `equality`, and complex coefficients take no bounds and no `positive`.
 
     Args:
         A: An m×n matrix, sparse matrix or Lineax operator. It and `y` may be complex, and
@@ -73,7 +75,7 @@ def lasso(
         init: A warm start: any vector, or the `Solution` of a related problem with the
             same columns. It changes the work, not the optimum.
         predictor: Whether a cold solve starts from a cheap first-order guess. Without
-            it the solver walks the regularisation path down to `lam`.
+            it the homotopy walks the regularisation path down to `lam`.
         work_dtype: The precision of the solve and its certificate. By default it is
             float64 on CPUs and GPUs, even with `jax_enable_x64` off. `jnp.float32` is
             faster and certifies less. A Lineax operator works in its own dtype, unless

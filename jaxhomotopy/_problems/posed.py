@@ -1,7 +1,7 @@
 """A lasso as its caller posed it: checked, and still in the caller's dtype.
 
 Every function of the lasso family poses its arguments here, so an option means the same
-in all of them.
+in all of them. Groups, several tasks and complex data are posed in `grouped.py`.
 """
 
 from collections.abc import Callable

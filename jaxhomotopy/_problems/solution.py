@@ -28,7 +28,8 @@ class Solution(eqx.Module):
             [-1, 1] at a zero, unless a bound holds the coefficient. It is zero at the
             zeros whose weight is 0 or inf.
         steps: The number of exact steps: Newton steps on a predicted support, and
-            homotopy steps, the last one included.
+            homotopy steps, the last one included. For the iterative solver, it is the
+            number of Newton steps.
         kkt: The largest violation of the optimality conditions, relative to the data and
             before `x` is rounded. For the lasso it is over `‖column‖·‖y‖`.
         status: Why the solve ended, a [`Status`][jaxhomotopy.Status].

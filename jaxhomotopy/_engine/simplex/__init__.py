@@ -1,1 +1,1 @@
-"""The primal-dual pivoting that the Dantzig selector and ℓ1 decoding share."""
+"""The primal-dual pivoting of the Dantzig selector, ℓ1 decoding and the quantile lasso."""

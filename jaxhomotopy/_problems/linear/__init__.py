@@ -1,1 +1,1 @@
-"""The Dantzig selector, ℓ1 decoding and robust decoding."""
+"""The Dantzig selector, ℓ1 decoding, robust decoding and the quantile lasso."""
