@@ -25,7 +25,8 @@ class Status(eqx.Enumeration):
     success = ""
     nonfinite_matrix = (
         "The matrix (`A` or `G`) holds NaN or inf, or a column's squared norm "
-        "overflows. Remove or impute non-finite entries, or rescale the columns."
+        "overflows or underflows. Remove or impute non-finite entries, or rescale the "
+        "columns."
     )
     nonfinite_measurements = (
         "The measurements (`y` or `c`) hold NaN or inf. Remove or impute them; to "
@@ -118,7 +119,7 @@ class Status(eqx.Enumeration):
         "The iterative solver did not reach a certified solution within `max_steps` Newton "
         "steps: the active columns are too close to dependent. Raise `lam`, add a small "
         "`l2`, or raise `max_steps`. If the work is in float32 (`work_dtype`, a TPU, or a "
-        "float32 operator), do it in float64."
+        "float32 operator), do it in float64. Rescale data whose squares are out of range."
     )
     invalid_groups = (
         "A label in `groups` is negative or has no entry in `lam`. With one weight for "

@@ -141,6 +141,13 @@ def test_units_do_not_matter(rng, dtype):
         np.testing.assert_allclose(solution.x * (s / t), expected.x, rtol=1e-6)
 
 
+def test_a_column_whose_squares_underflow_is_refused_if_it_matters(rng):
+    A, y = gaussian(rng, 20, 4)
+    A[:, 0] *= 1e-170
+    check(fit(A, y, 0.1), A, y, 0.1, 0.5)
+    assert fit(A, y, 1e-171, throw=False).status == jh.Status.nonfinite_matrix
+
+
 def test_nothing_to_fit(rng, dtype):
     A, y = (v.astype(dtype) for v in gaussian(rng))
     quantile = np.quantile(y, 0.3, method="inverted_cdf")

@@ -87,6 +87,8 @@ def as_start(init: Any, n: int, dtype: DTypeLike) -> tuple[Array | None, Array |
     """The checked `x` and `dual` of a warm start; `None` for what it does not hold."""
     if isinstance(init, Solution):
         x = as_vector("init", init.x, n, dtype)
+        if jnp.shape(init.dual) != (n,):  # it has an entry for each row of `A` or `D`
+            return x, None
         return x, as_vector("init.dual", init.dual, n, dtype)
     return None if init is None else as_vector("init", init, n, dtype), None
 

@@ -114,8 +114,8 @@ def tune(
         search: Whether to search first, at 80 more evaluations. By default yes, unless
             both `lam` and `optimizer` are given.
         exact: Whether to take the best scalar from the criterion's
-            [`minimum`][jaxhomotopy.criteria.Criterion.minimum] instead. Descent follows
-            only for `per_feature` or `l2`.
+            [`minimum`][jaxhomotopy.criteria.Criterion.minimum] in place of the search.
+            Descent follows only for `per_feature` or `l2`.
         refit: Whether to end with a built-in criterion's fit to all its rows, as the
             result's `solution`. By default yes if the criterion has an intercept.
         progress: Whether to show a progress bar. There is none under `jax.jit`.

@@ -92,10 +92,13 @@ class System(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, y: Array, lam: Any = 0, excluded: Any = False) -> "System":
-        """Check the values of `A`, `y` and `lam`, and scale the columns."""
+        """Check `A`, `y` and the columns' penalties `lam`, and scale the columns."""
         norms = Dense(lax.stop_gradient(A)).column_norms()
+        # A column whose squares underflow may be left out only if its penalty dwarfs it.
+        lost = (norms == 0) & jnp.any(A != 0, axis=0)
+        lost &= lam < float(jnp.finfo(A.dtype).tiny) ** 0.25
         status = first_failure(
-            (jnp.all(jnp.isfinite(norms)), Status.nonfinite_matrix),
+            (jnp.all(jnp.isfinite(norms) & ~lost), Status.nonfinite_matrix),
             (jnp.all(jnp.isfinite(y)), Status.nonfinite_measurements),
             (jnp.all(lam >= 0), Status.invalid_lam),
         )

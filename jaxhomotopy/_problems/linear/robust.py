@@ -193,7 +193,8 @@ def _robust_decode(
     data_eps: float,
     sizes: Limits,
 ) -> RobustSolution:
-    system, m = System.of(*with_a_row(A, y), lam), A.shape[0]
+    # The columns have no penalty, so only a fault of `lam` is passed on.
+    system, m = System.of(*with_a_row(A, y), jnp.min(lam, initial=0)), A.shape[0]
     lam = jnp.broadcast_to(jnp.where(system.valid, lam, 1), system.y.shape)
     Q, T = kept(orthonormal(lax.stop_gradient(system.A)))
 
