@@ -76,6 +76,8 @@ def on_page_content(content, page, **_):
         latex = re.sub(
             r"\\arg\s*\\min", r"\\operatorname*{argmin}", latex
         )  # it lacks \arg
+        if tag == "div":  # otherwise the variables are set beside "min", not below it
+            latex = latex.replace(r"\min_", r"\min\limits_")
         mathml = convert(latex, display="block" if tag == "div" else "inline")
         if unknown := re.findall(r"\\[A-Za-z]+", mathml):
             log.warning(f"{page.file.src_uri}: cannot typeset {unknown} in {latex}")
