@@ -63,10 +63,13 @@ def path(
     ax.vlines(lams, 0, 1, transform=across, color="0.88", linewidth=0.6, zorder=0)
     nonzero = coefficients != 0
     by_entry = np.argsort(nonzero.argmax(axis=0), kind="stable")
-    lines = [
-        ax.plot(lams, coefficients[:, i], label=names[i] if names else f"x[{i}]")[0]
-        for i in by_entry[nonzero.any(axis=0)[by_entry]]
-    ]
+    # Points between the knots keep the curves right on a logarithmic axis.
+    between = np.max(lams, initial=0) * np.geomspace(1e-8, 1, 400)
+    grid = np.union1d(lams, between[between > np.min(lams, initial=np.inf)])
+    lines = []
+    for i in by_entry[nonzero.any(axis=0)[by_entry]]:
+        curve = np.interp(grid, lams[::-1], coefficients[::-1, i])
+        lines += ax.plot(grid, curve, label=names[i] if names else f"x[{i}]")
     if names and lines:
         ax.legend(handles=lines[:_LEGEND_ENTRIES], fontsize="small", ncols=2)
     ax.set(xlabel="lam", ylabel="coefficient")

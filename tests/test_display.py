@@ -64,9 +64,10 @@ def test_results_without_values_print_their_shapes(path):
 def test_the_path_plot_has_the_knots_and_names(path, ax):
     assert plot.path(path, (f"f{i}" for i in range(N)), ax) is ax
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["f1", "f2"]
-    np.testing.assert_allclose(
-        ax.lines[0].get_xydata(), [[30, 0], [14.4, 1.2], [0, 1.5]]
-    )
+    lams, curve = ax.lines[0].get_data()
+    np.testing.assert_allclose(np.interp([30, 14.4, 0], lams, curve), [0, 1.2, 1.5])
+    on_log_axis = np.interp(np.log(7.2), np.log(lams[1:]), curve[1:])
+    assert on_log_axis == pytest.approx(1.35, abs=1e-3)
     with pytest.raises(ValueError, match="one name for each column"):
         plot.path(path, ["a"], ax)
     with pytest.raises(ValueError, match="batch of paths"):
