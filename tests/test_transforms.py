@@ -124,6 +124,21 @@ def test_products_promote_as_matrices_do(rng):
     np.testing.assert_allclose((2 * B).T.as_matrix(), 2 * (F @ dense).T, atol=1e-14)
 
 
+def test_sums_multiples_and_a_function_as_a_factor(rng):
+    own = lx.FunctionLinearOperator(jnp.cumsum, jnp.zeros(8))
+    A = (2j * DCT(8) - Convolution(np.float32([2]), 8) / 3) * 0.5 + np.eye(8)
+
+    def reference(x):
+        return 1j * scipy.fft.dct(x, norm="ortho") + 2 * x / 3
+
+    check(A @ own, lambda x: reference(np.cumsum(x)), rng, complex)
+    assert A.widens and not (A + own).widens
+    with pytest.raises(ValueError, match="same shapes"):
+        A + DCT(4)
+    with pytest.raises(TypeError, match="by one number"):
+        A * A
+
+
 def test_the_precision_is_that_of_the_data():
     def result(A, dtype):
         return jax.eval_shape(A.mv, jax.ShapeDtypeStruct((8,), dtype)).dtype

@@ -1,10 +1,31 @@
-"""Checks on the sizes that are fixed when a program is traced."""
+"""What is fixed when a program is traced: sizes, and leaves that are not arrays."""
 
 import functools
 import operator
 import os
+from typing import Any
 
+import equinox as eqx
 import jax
+
+
+class Split(eqx.Module):
+    """Any pytree, held so that all its leaves are arrays and the rest is static."""
+
+    arrays: list[jax.Array | None]
+    rest: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tree: Any) -> "Split":
+        leaves, structure = jax.tree.flatten(tree)
+        arrays, rest = eqx.partition(leaves, eqx.is_array)
+        return cls(arrays, tuple(rest), structure)
+
+    @property
+    def whole(self) -> Any:
+        leaves = eqx.combine(self.arrays, list(self.rest))
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:

@@ -1,12 +1,12 @@
 """Sparse matrices and Lineax operators as designs."""
 
-import sys
 from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 from jax.experimental import sparse
 from jaxtyping import Array, Float
@@ -17,21 +17,19 @@ from .._engine.designs.parts import Complex
 from .._engine.designs.sparse import Sparse
 from .._jax.arrays import positions
 from .._jax.compile import jit
+from .._jax.static import Split
 
 
 class _LineaxProduct(eqx.Module):
-    """A Lineax operator on real vectors, split so that all its leaves are arrays.
+    """A Lineax operator on real vectors.
 
     A complex vector stands as its real parts and then its imaginary parts.
     """
 
-    arrays: list[Array | None]
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
+    operator: Split
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        leaves = eqx.combine(self.arrays, list(self.rest))
-        operator = jax.tree.unflatten(self.structure, leaves)
+        operator = self.operator.whole
         if complex_ends(operator)[0]:
             x = jax.lax.complex(*jnp.split(x, 2))
         if not _is_polymorphic(operator):
@@ -46,9 +44,7 @@ def _is_polymorphic(A: Any) -> bool:
 
 
 def _is_lineax(A: Any) -> bool:
-    # Whoever holds such an operator has imported Lineax, which is not a dependency.
-    lineax = sys.modules.get("lineax")
-    return lineax is not None and isinstance(A, lineax.AbstractLinearOperator)
+    return isinstance(A, lx.AbstractLinearOperator)
 
 
 def _is_scipy(A: Any) -> bool:
@@ -57,8 +53,7 @@ def _is_scipy(A: Any) -> bool:
 
 def unwrapped(A: Any) -> Any:
     """The matrix inside a Lineax `MatrixLinearOperator`; anything else as it is."""
-    plain = _is_lineax(A) and type(A) is sys.modules["lineax"].MatrixLinearOperator
-    return A.matrix if plain else A
+    return A.matrix if type(A) is lx.MatrixLinearOperator else A
 
 
 def is_operator(A: Any) -> bool:
@@ -94,9 +89,7 @@ def as_operator(A: Any, dtype: np.dtype) -> Design:
     """The design of an operator or a sparse matrix, in the real `dtype`."""
     (m, n), (takes, gives) = operator_shape(A), complex_ends(A)
     if _is_lineax(A):
-        leaves, structure = jax.tree.flatten(A)
-        arrays, rest = eqx.partition(leaves, eqx.is_array)
-        product = _LineaxProduct(arrays, tuple(rest), structure)
+        product = _LineaxProduct(Split.of(A))
         shape = m * (1 + gives), n * (1 + takes)
         one: Any = np.ones((), dtype)
         return Operator(product, one, shape, _is_polymorphic(A))

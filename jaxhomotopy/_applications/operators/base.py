@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Inexact
 
 from ..._jax.arrays import dot
 from ..._jax.compile import jit
-from ..._jax.static import whole_number
+from ..._jax.static import Split, whole_number
 from ..._problems.inputs import as_numbers, working_dtype
 
 Shape = tuple[int, ...]
@@ -29,8 +29,9 @@ class Operator(lx.AbstractLinearOperator):
 
     It is a Lineax operator from flat vectors to flat vectors, and a pytree whose leaves
     are its masks and kernels. `A @ B` is the product with another Lineax operator or with
-    a matrix. Dtypes promote as they do for matrices, so a real operator takes complex
-    vectors, and one that holds no floats computes in the precision of its vector.
+    a matrix, `A + B` is the sum, and `2 * A` is a multiple. Dtypes promote as they do for
+    matrices, so a real operator takes complex vectors, and one that holds no floats
+    computes in the precision of its vector.
 
     Attributes:
         in_shape: The shape of the signal or image that the input stands for.
@@ -135,6 +136,23 @@ class Operator(lx.AbstractLinearOperator):
     def __rmatmul__(self, other: Any) -> "Operator":
         return Product(_as_factor(other), self)
 
+    def __add__(self, other: Any) -> "Operator":
+        return Sum(self, _as_factor(other))
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -_as_factor(other)
+
+    def __mul__(self, other: Any) -> "Operator":
+        return Scaled(self, _as_multiplier(other))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> "Operator":
+        return Scaled(self, _as_multiplier(other), divides=True)
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
 
 @jit
 def _multiply(A: Operator, x: Array) -> Array:
@@ -207,18 +225,24 @@ class Promoted(_Wrapper):
         return self.operator.mv(x).reshape(self.out_shape)
 
 
-class Product(Operator):
+class Scaled(_Wrapper):
+    number: Array  # like a Python number, it does not set the precision
+    divides: bool = eqx.field(static=True, default=False)
+
+    @property
+    def _is_complex(self) -> bool:
+        return self.operator._is_complex or jnp.iscomplexobj(self.number)
+
+    def _apply(self, x: Array) -> Array:
+        y, number = self.operator.mv(x), self.number.astype(x.dtype)
+        return (y / number if self.divides else y * number).reshape(self.out_shape)
+
+
+class _Pair(Operator):
+    """An operator that is made of two."""
+
     left: Operator
     right: Operator
-
-    def __check_init__(self) -> None:
-        takes, gives = self.left.in_shape, self.right.out_shape
-        flat = 1 in (len(takes), len(gives))
-        if math.prod(takes) != math.prod(gives) or not (flat or takes == gives):
-            raise ValueError(
-                f"In `A @ B`, `A` takes an array of shape {takes}, but `B` gives one of "
-                f"shape {gives}. Build them for the same shape."
-            )
 
     @property
     def in_shape(self) -> Shape:
@@ -240,8 +264,38 @@ class Product(Operator):
     def widens(self) -> bool:
         return self.left.widens and self.right.widens
 
+
+class Product(_Pair):
+    def __check_init__(self) -> None:
+        takes, gives = self.left.in_shape, self.right.out_shape
+        if not _fit(takes, gives):
+            raise ValueError(
+                f"In `A @ B`, `A` takes an array of shape {takes}, but `B` gives one of "
+                f"shape {gives}. Build them for the same shape."
+            )
+
     def _apply(self, x: Array) -> Array:
         return self.left.mv(self.right.mv(x)).reshape(self.out_shape)
+
+
+class Sum(_Pair):
+    def __check_init__(self) -> None:
+        A, B = ((v.in_shape, v.out_shape) for v in (self.left, self.right))
+        if not all(map(_fit, A, B)):
+            raise ValueError(
+                f"In `A + B`, `A` maps the shape {A[0]} to {A[1]}, but `B` maps {B[0]} to "
+                f"{B[1]}. Build them for the same shapes."
+            )
+
+    def _apply(self, x: Array) -> Array:
+        x = x.ravel()
+        return (self.left.mv(x) + self.right.mv(x)).reshape(self.out_shape)
+
+
+def _fit(one: Shape, other: Shape) -> bool:
+    """Whether two shapes are equal, or one is the other flattened."""
+    flat = 1 in (len(one), len(other))
+    return one == other or (flat and math.prod(one) == math.prod(other))
 
 
 class Matrix(Operator):
@@ -262,7 +316,11 @@ class Matrix(Operator):
 class Foreign(Operator):
     """Any other Lineax operator. It computes in its own dtype."""
 
-    operator: lx.AbstractLinearOperator
+    split: Split
+
+    @property
+    def operator(self) -> lx.AbstractLinearOperator:
+        return self.split.whole
 
     @property
     def in_shape(self) -> Shape:
@@ -299,16 +357,25 @@ def _as_factor(value: Any) -> Operator:
         arrays = all(isinstance(end, jax.ShapeDtypeStruct) for end in ends)
         if not arrays or ends[0].dtype.kind != ends[1].dtype.kind:
             raise TypeError(
-                "A factor of `@` must map one array to one array, both real or both "
-                f"complex, but this one maps {ends[0]} to {ends[1]}."
+                "An operand of `@` or `+` must map one array to one array, both real or "
+                f"both complex, but this one maps {ends[0]} to {ends[1]}."
             )
-        return Foreign(value)
+        return Foreign(Split.of(value))
     if not eqx.is_array(value) or value.ndim != 2:
         raise TypeError(
-            "`@` multiplies an operator by a Lineax operator or a dense matrix. To apply "
-            "it to a signal or an image, call `A.mv(x)`."
+            "`@` and `+` combine an operator with a Lineax operator or a dense matrix. To "
+            "apply it to a signal or an image, call `A.mv(x)`."
         )
     return Matrix(as_jax_array("matrix", value))
+
+
+def _as_multiplier(value: Any) -> Array:
+    if isinstance(value, lx.AbstractLinearOperator) or np.ndim(value):
+        raise TypeError(
+            "`*` and `/` scale an operator by one number. Multiply operators with `@`, and "
+            "apply one with `A.mv(x)`."
+        )
+    return as_jax_array("number", value)
 
 
 def _conjugate(A: Operator) -> Operator:
