@@ -188,6 +188,8 @@ def _writing(file: File) -> Iterator[IO[bytes]]:
         with path.open("wb") as device, _writing(device) as stream:
             yield stream
         return
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it.")
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as stream:

@@ -266,7 +266,10 @@ def _as_labels(lam: Any, groups: Any, n: int, dtype: Any) -> tuple[Array, Array]
                 f"`lam` has {lam.size} entries, but `groups` has {labels.max() + 1} "
                 "distinct labels. Pass one weight for each, in the labels' sorted order."
             )
-    elif not traced and not 0 <= labels.min() <= labels.max() < lam.size:
+    elif not traced and (
+        not 0 <= labels.min() <= labels.max() < lam.size
+        or labels.max() + 1 < lam.size == n  # these are the columns' weights
+    ):
         raise ValueError(
             f"`lam` has {lam.size} entries, but the labels in `groups` run from "
             f"{labels.min()} to {labels.max()}. The weight of label `g` is `lam[g]`."

@@ -187,12 +187,14 @@ def _check_shapes(matrix: tuple, vector: tuple, names: tuple[str, str]) -> None:
     if len(vector) != 1:
         raise ValueError(
             f"`{y}` must be a vector of shape ({matrix[0]},), but its shape is {vector}. "
-            f"Flatten a column with `{y}.ravel()`; solve several problems with `jax.vmap`."
+            f"Flatten a column with `{y}.ravel()`. Solve several problems with `jax.vmap`, "
+            "or with `multitask_lasso` if they share their support."
         )
     if vector[0] != matrix[0]:
         raise ValueError(
             f"`{y}` has {vector[0]} entries, but `{A}` has {matrix[0]} rows. Pass one "
-            f"entry for each row; `{A}` may need transposing."
+            f"entry for each row. A matrix may need transposing; a `Fourier` operator has "
+            "a row for every frequency, and two if it is `real`."
         )
 
 
@@ -273,9 +275,10 @@ def as_equality(equality: Any, n: int, dtype: DTypeLike) -> tuple[Array, Array]:
 
 def as_flag(name: str, value: Any) -> bool:
     """A static option."""
-    if eqx.is_array(value) and (
-        isinstance(value, jax.core.Tracer) or value.shape != ()
-    ):
+    if eqx.is_array(value) and value.shape != ():
+        advice = " For some columns only, pass `lower`." if name == "positive" else ""
+        raise TypeError(f"`{name}` must be True or False, and not an array.{advice}")
+    if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"`{name}` must be True or False. Under `jax.jit`, list it in "
             "`static_argnames`."
