@@ -73,8 +73,9 @@ def load(file: File, like: Any = None) -> Any:
     Args:
         file: A path, or a file that is open for reading bytes.
         like: An object with the structure, shapes, dtypes and options of the saved one.
-            It is needed for classes that are not jaxhomotopy's, such as a network or an
-            optimiser's state, and for a file of `equinox.tree_serialise_leaves`.
+            It is needed for a `Path`, a `TuneResult` and classes that are not
+            jaxhomotopy's, such as a network or an optimiser's state, and for a file of
+            `equinox.tree_serialise_leaves`.
 
     Raises:
         ValueError: If the file is damaged, foreign or of a newer format, if `like` is
@@ -187,6 +188,8 @@ def _writing(file: File) -> Iterator[IO[bytes]]:
         with path.open("wb") as device, _writing(device) as stream:
             yield stream
         return
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it.")
     temporary = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as stream:

@@ -96,6 +96,13 @@ def as_system(
     return cast(matrix, dtype), cast(vector, dtype)
 
 
+def with_a_row(A: Array, y: Array) -> tuple[Array, Array]:
+    """A system with no rows gets an inert one of zeros, to spare the engine empty arrays."""
+    if A.shape[0] == 0:
+        return jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
+    return A, y
+
+
 def as_design(
     A: Any, y: Any, names: tuple[str, str] = ("A", "y")
 ) -> tuple[Design, Array]:
@@ -113,9 +120,7 @@ def as_design(
         _require_real(names[0], not any(complex_ends(A)))
         _check_shapes(operator_shape(A), vector.shape, names)
         return as_operator(A, dtype), cast(vector, dtype)
-    A, y = as_system(A, y, names)
-    if A.shape[0] == 0:  # a row of zeros is inert, and spares the engine empty arrays
-        A, y = jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
+    A, y = with_a_row(*as_system(A, y, names))
     return Dense(A), y
 
 
@@ -156,7 +161,7 @@ def as_stacked_design(
     if is_operator(A):
         design = as_operator(A, dtype)
     else:
-        if len(values) == 0:  # as in `as_design`
+        if len(values) == 0:  # as in `with_a_row`
             matrix = np.zeros((1, matrix.shape[1]), matrix.dtype)
             values = np.zeros((1, *values.shape[1:]), values.dtype)
         design = Dense(cast(matrix.real, dtype))
@@ -182,12 +187,14 @@ def _check_shapes(matrix: tuple, vector: tuple, names: tuple[str, str]) -> None:
     if len(vector) != 1:
         raise ValueError(
             f"`{y}` must be a vector of shape ({matrix[0]},), but its shape is {vector}. "
-            f"Flatten a column with `{y}.ravel()`; solve several problems with `jax.vmap`."
+            f"Flatten a column with `{y}.ravel()`. Solve several problems with `jax.vmap`, "
+            "or with `multitask_lasso` if they share their support."
         )
     if vector[0] != matrix[0]:
         raise ValueError(
             f"`{y}` has {vector[0]} entries, but `{A}` has {matrix[0]} rows. Pass one "
-            f"entry for each row; `{A}` may need transposing."
+            f"entry for each row. A matrix may need transposing; a `Fourier` operator has "
+            "a row for every frequency, and two if it is `real`."
         )
 
 
@@ -268,9 +275,10 @@ def as_equality(equality: Any, n: int, dtype: DTypeLike) -> tuple[Array, Array]:
 
 def as_flag(name: str, value: Any) -> bool:
     """A static option."""
-    if eqx.is_array(value) and (
-        isinstance(value, jax.core.Tracer) or value.shape != ()
-    ):
+    if eqx.is_array(value) and value.shape != ():
+        advice = " For some columns only, pass `lower`." if name == "positive" else ""
+        raise TypeError(f"`{name}` must be True or False, and not an array.{advice}")
+    if isinstance(value, jax.core.Tracer):
         raise TypeError(
             f"`{name}` must be True or False. Under `jax.jit`, list it in "
             "`static_argnames`."

@@ -1,7 +1,7 @@
 """A lasso as its caller posed it: checked, and still in the caller's dtype.
 
 Every function of the lasso family poses its arguments here, so an option means the same
-in all of them.
+in all of them. Groups, several tasks and complex data are posed in `grouped.py`.
 """
 
 from collections.abc import Callable
@@ -37,6 +37,11 @@ class Posed(eqx.Module):
     positive: bool = eqx.field(static=True)
     intercept: bool = eqx.field(static=True)
     equality: tuple[Float[Array, "p n"], Float[Array, " p"]] | None = None
+
+    @property
+    def bounded(self) -> bool:
+        """Whether `lower` or `upper` was given."""
+        return self.lower is not None or self.upper is not None
 
     def problem(self) -> Problem:
         """The engine's problem, in the work dtype. Only for use in `precision.run`."""

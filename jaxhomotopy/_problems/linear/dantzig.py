@@ -16,9 +16,9 @@ from ..._jax.batching import batchable
 from ..._jax.control import when, while_loop
 from ..._jax.precision import Precision
 from ..._status import Status, raise_on_failure
-from ..inputs import as_flag, as_weights
+from ..inputs import as_flag, as_system, as_weights, with_a_row
 from ..solution import Solution
-from .data import System, as_dense, pivot_limits, resized, run, start_vector
+from .data import System, pivot_limits, resized, run, start_vector
 from .solutions import DantzigSolution
 
 
@@ -64,7 +64,7 @@ def dantzig(
         print(solution.x)  # [2. 0.]
         ```
     """
-    A, y = as_dense(A, y)
+    A, y = with_a_row(*as_system(A, y))
     n, dtype = A.shape[1], A.dtype
     x = start_vector(init, A)
     if isinstance(init, DantzigSolution):
@@ -125,7 +125,9 @@ def _select(
         Q, T = orthonormal(A)
         left_out = from_rounding(A, Q, T, rounding)
         residual = y - dot(Q, jnp.where(left_out, 0, dot(y, Q)))
-        left_out &= deviations(Q, residual, jnp.any(A != 0, axis=1)) <= tol.chance
+        left_out &= (
+            deviations(Q, residual, jnp.any(A != 0, axis=1)) <= tol.shared.chance
+        )
         left_out &= smallest <= rounding * norm(residual)
         Q = jnp.where(left_out[None, :], Q, 0)
         matrix = program.matrix - dot(dot(program.matrix, Q), Q.T)

@@ -14,7 +14,7 @@ from ..._jax.arrays import count, divide, entry, finite, norm
 from ..._jax.compile import jit
 from ..._jax.precision import Precision
 from ..._status import Status, first_failure
-from ..inputs import as_array, as_system, as_vector, cast
+from ..inputs import as_array, as_vector, cast
 from ..solution import Solution
 
 T = TypeVar("T")
@@ -26,14 +26,6 @@ def run(
 ) -> T:
     """`function(*args, **options)` in the work dtype, rounded to that of the data."""
     return precision.run(lambda args: function(*precision.widen(args), **options), args)
-
-
-def as_dense(A: Any, y: Any) -> tuple[Array, Array]:
-    """A dense system. One with no rows gets an inert row, to spare the engine empty arrays."""
-    A, y = as_system(A, y)
-    if A.shape[0] == 0:
-        return jnp.zeros((1, A.shape[1]), A.dtype), jnp.zeros(1, A.dtype)
-    return A, y
 
 
 def pivot_limits(
@@ -100,10 +92,13 @@ class System(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, y: Array, lam: Any = 0, excluded: Any = False) -> "System":
-        """Check the values of `A`, `y` and `lam`, and scale the columns."""
+        """Check `A`, `y` and the columns' penalties `lam`, and scale the columns."""
         norms = Dense(lax.stop_gradient(A)).column_norms()
+        # A column whose squares underflow may be left out only if its penalty dwarfs it.
+        lost = (norms == 0) & jnp.any(A != 0, axis=0)
+        lost &= lam < float(jnp.finfo(A.dtype).tiny) ** 0.25
         status = first_failure(
-            (jnp.all(jnp.isfinite(norms)), Status.nonfinite_matrix),
+            (jnp.all(jnp.isfinite(norms) & ~lost), Status.nonfinite_matrix),
             (jnp.all(jnp.isfinite(y)), Status.nonfinite_measurements),
             (jnp.all(lam >= 0), Status.invalid_lam),
         )
