@@ -1,10 +1,12 @@
-"""Updates against solving again: `python benchmarks/updates.py [row] [loo] [drift]`."""
+"""Updates against solving again: name any of `row`, `track`, `loo` and `drift`."""
 
 import argparse
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
+import pywt.data
 from sklearn.linear_model import Lasso, lars_path
 from timing import measure
 from workloads import ACCURATE, violation
@@ -36,10 +38,39 @@ def refit(model, lam, A, y, start):
     return model.fit(A, y).coef_.copy()
 
 
-def new_row(m=512, n=1024, rows=128, every=4):
-    """One new row in a `scan`. The peers are timed on every fourth of the same rows."""
+def compare_refits(systems, seconds, **options):
+    """Time warm-started peers on each `(lam, A, y, start)`, against our `seconds`.
+
+    The options are for scikit-learn.
+    """
     import celer
 
+    for name, estimator in [
+        ("scikit-learn", partial(Lasso, copy_X=False, max_iter=10**5, **options)),
+        ("celer", celer.Lasso),
+    ]:
+        # Each peer gets the loosest tolerance at which its answers count.
+        for tol in 10.0 ** -np.arange(5, 15):
+            model = estimator(fit_intercept=False, warm_start=True, tol=tol)
+            if all(
+                violation(A, y, lam, refit(model, lam, A, y, start)) < ACCURATE
+                for lam, A, y, start in systems
+            ):
+                break
+        else:
+            print(f"  {name} did not reach {ACCURATE}")
+            continue
+        timing = measure(lambda m=model: [refit(m, *s) for s in systems], budget=0.3)
+        theirs = timing.seconds / len(systems)
+        print(
+            f"  {name}, tol {tol:.0e}: {1e3 * theirs:.2f} ms, "
+            f"{theirs / seconds:.2f} times ours",
+            flush=True,
+        )
+
+
+def new_row(m=512, n=1024, rows=128, every=4):
+    """One new row in a `scan`. The peers are timed on every fourth of the same rows."""
     A, y = problem(m + rows, n, m // 5, 0.01, m**-0.5)
     lam = 0.1 * np.abs(A[:m].T @ y[:m]).max()
     state = jh.OnlineLasso(A[:m], y[:m], lam)
@@ -54,27 +85,42 @@ def new_row(m=512, n=1024, rows=128, every=4):
         f"compiled in {ours.compile_seconds:.1f} s"
     )
     heights = range(m + 1, m + rows + 1, every)
-    systems = [(np.asfortranarray(A[:h]), y[:h], X[h - m - 1]) for h in heights]
-    for name, estimator, options in [
-        ("scikit-learn", Lasso, {"copy_X": False, "max_iter": 10**5}),
-        ("celer", celer.Lasso, {}),
-    ]:
-        # Each peer gets the loosest tolerance at which its answers count.
-        for tol in 10.0 ** -np.arange(5, 15):
-            model = estimator(fit_intercept=False, warm_start=True, tol=tol, **options)
+    systems = [(lam, np.asfortranarray(A[:h]), y[:h], X[h - m - 1]) for h in heights]
+    compare_refits(systems, ours.seconds / rows)
 
-            def run(model=model):
-                return [refit(model, lam, *system) for system in systems]
 
-            fits = zip(systems, run(), strict=True)
-            if max(violation(*system[:2], lam, x) for system, x in fits) < ACCURATE:
-                break
-        else:
-            print(f"  {name} did not reach {ACCURATE}")
-            continue
-        seconds = measure(run).seconds / len(systems)
-        ratio = ours.seconds / rows / seconds
-        print(f"  {name}, tol {tol:.0e}: {1e3 * seconds:.2f} ms, ratio {ratio:.2f}")
+def sequences(frames=256):
+    """Coefficients that change as in Table I of "Dynamic updating", and `lam/lam_max`."""
+    rng = np.random.default_rng(0)
+    spikes = np.zeros((frames, 1024))
+    spikes[:, :102] = rng.choice([-1, 1], 102) + rng.normal(0, 0.07, (frames, 102))
+    # A new spike comes with each frame, and the last one goes.
+    spikes[range(frames), rng.integers(102, 1024, frames)] = rng.normal(size=frames)
+    yield "Spikes", spikes, 0.1
+    yield "Spikes", spikes, 0.01
+    image = pywt.data.camera().reshape(256, 2, 256, 2).mean((1, 3))
+    yield "Image slices", np.hstack(pywt.wavedec(image.T, "haar")), 0.005
+
+
+def tracking(every=16):
+    """One frame of `track`. The peers are timed on every 16th of the same frames."""
+    for name, signals, share in sequences():
+        frames, n = signals.shape
+        A, noise = problem(n // 2, n, 0, 0.01, (n // 2) ** -0.5)
+        Y = signals @ A.T + noise
+        lam = share * np.abs(Y @ A).max(axis=1, keepdims=True)
+        ours = measure(partial(jh.track, A, Y, lam))
+        X, seconds = np.asarray(ours.result.x), ours.seconds / frames
+        A = np.asfortranarray(A)
+        sampled = range(1, frames, every)
+        assert all(violation(A, Y[t], lam[t, 0], X[t]) < ACCURATE for t in sampled)
+        print(
+            f"{name} at {len(A)}×{n}, lam {share}: {1e3 * seconds:.2f} ms and "
+            f"{ours.result.steps[1:].mean():.1f} steps a frame, compiled in "
+            f"{ours.compile_seconds:.1f} s"
+        )
+        systems = [(lam[t, 0], A, Y[t], X[t - 1]) for t in sampled]
+        compare_refits(systems, seconds, precompute=A.T @ A)
 
 
 def leave_one_out(m=200, n=500, every=10):
@@ -136,7 +182,7 @@ def drift(slides=100_000, window=64, n=40, lam=6.0):
 
 
 if __name__ == "__main__":
-    parts = {"row": new_row, "loo": leave_one_out, "drift": drift}
+    parts = {"row": new_row, "track": tracking, "loo": leave_one_out, "drift": drift}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     warnings.filterwarnings("ignore", "Objective did not converge")

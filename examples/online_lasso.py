@@ -1,6 +1,6 @@
 """Sequential rows, an adaptive λ and leave-one-out.
 
-Figures 2 to 4 of Garrigues and El Ghaoui, "An homotopy algorithm for the Lasso with
+Figures 1 to 4 of Garrigues and El Ghaoui, "An homotopy algorithm for the Lasso with
 online observations".
 """
 
@@ -45,7 +45,36 @@ def cold(A, y, lam, rows):
     return jh.lasso(A * seen[:, None], y * seen, lam, predictor=False)
 
 
-figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
+def draw_path(ax, positions, X):
+    """The coefficients along a homotopy, with a dot where one enters or leaves."""
+    ax.plot(positions, X, label=[f"$x_{i + 1}$" for i in range(X.shape[1])])
+    changes, _ = np.nonzero(np.diff(X != 0, axis=0))
+    ax.plot(positions[changes], np.zeros(len(changes)), "ko")
+    return len(changes)
+
+
+figure = plt.figure(figsize=(12, 6.8), layout="constrained")
+top, bottom = figure.subfigures(2)
+(left, right), axes = top.subplots(1, 2, sharey=True), bottom.subplots(1, 3)
+
+# A sixth row joins five: `lam` rises from 0.5 to 0.6, then the row is scaled up by t.
+data = np.random.default_rng(15).normal(size=(6, 6))
+A, y = data[:, :5], data[:, 5]
+lams, ts = np.linspace(0.5, 0.6, 200), np.linspace(0, 1, 200)
+
+
+def faded(lam, t):
+    scales = np.r_[np.ones(5), t]
+    return jh.lasso(scales[:, None] * A, scales * y, lam).x
+
+
+first = draw_path(left, lams, np.array([faded(lam, 0) for lam in lams]))
+second = draw_path(right, ts, np.array([faded(0.6, t) for t in ts]))
+print(f"Figure 1: {first} and {second} transitions (published, on other data: 1 and 3)")
+left.set(xlabel="lam", ylabel="coefficient", title="First lam rises")
+right.set(xlabel="t", title="Then the new row enters")
+left.legend(ncols=5, fontsize="small")
+
 counts, some = np.arange(1, m + 1), np.arange(10, m + 1, 20)
 starts, grid = [10.0, 0.001], np.geomspace(0.01, 0.5, 20)
 warm_steps, cold_steps, excess = [], [], []

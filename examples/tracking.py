@@ -23,16 +23,20 @@ def sensing(n):
     return rng.normal(size=(n // 2, n)) / np.sqrt(n // 2)
 
 
-def spikes(A, share, fresh_noise):
-    """Two frames: ±1 spikes, then the same perturbed and joined by a few more."""
-    (m, n), k = A.shape, len(A) // 5
-    places, X = rng.permutation(n), np.zeros((2, n))
-    X[:, places[:k]] = rng.choice([-1, 1], k)
-    X[1, places[:k]] += 0.1 * rng.normal(size=k)
+def spike_steps(n, share):
+    """The steps from zero, then to a changed signal with the same and with new noise."""
+    A, k = sensing(n), n // 10
+    places, (x, change) = rng.permutation(n), np.zeros((2, n))
+    x[places[:k]] = rng.choice([-1, 1], k)
+    change[places[:k]] = 0.1 * rng.normal(size=k)
     new = rng.integers(k // 20 + 1)
-    X[1, places[k : k + new]] = rng.normal(size=new)
-    Y = X @ A.T + 0.01 * rng.normal(size=(1 + fresh_noise, m))
-    return jh.track(A, Y, share * np.abs(Y[0] @ A).max()).steps
+    change[places[k : k + new]] = rng.normal(size=new)
+    noise, fresh = 0.01 * rng.normal(size=(2, len(A)))
+    y, moved = A @ x + noise, A @ (x + change)
+    # The third frame goes back, so that both updates start from the same solution.
+    Y = np.array([y, moved + noise, y, moved + fresh])
+    lam = np.full((4, 1), share * np.abs(y @ A).max())
+    return np.asarray(jh.track(A, Y, lam).steps)[[0, 1, 3]]
 
 
 def blocks(n, frames):
@@ -41,12 +45,13 @@ def blocks(n, frames):
     return (levels * rng.uniform(0.8, 1.2, (frames, levels.size)).cumprod(0))[:, piece]
 
 
-def piecewise_cubic(n, frames, pieces=6):
-    edges = np.r_[0, np.sort(rng.choice(n, pieces - 1, replace=False)), n]
-    cubics = rng.normal(size=(pieces, 4))
-    cubics = cubics + 0.05 * rng.normal(size=(frames, pieces, 4)).cumsum(0)
-    powers = [np.vander(np.linspace(-1, 1, size), 4) for size in np.diff(edges)]
-    return np.hstack([cubics[:, i] @ v.T for i, v in enumerate(powers)])
+def piecewise_cubic(n, frames):
+    """Each frame adds a cubic with standard normal coefficients to every piece."""
+    signal = pywt.data.demo_signal("Piece-Polynomial", n)
+    pieces = np.split(signal, np.flatnonzero(np.abs(np.diff(signal)) > 2) + 1)
+    powers = [np.vander(np.linspace(0, 1, len(piece)), 4).T for piece in pieces]
+    changes = np.hstack([rng.normal(size=(frames, 4)) @ v for v in powers])
+    return signal + changes.cumsum(axis=0)
 
 
 def image_slices(n, frames):
@@ -55,17 +60,21 @@ def image_slices(n, frames):
 
 
 small = 64 if args.quick else None
-trials, frames = (2, 2) if args.quick else (50, 32)
-lines, A = [], sensing(small or 1024)
-for share, published, cold in tqdm(
-    [(0.5, 11.8, 42), (0.1, 12.9, 155), (0.05, 14.6, 162), (0.01, 23.7, 235)]
-):
-    kept, fresh = (
-        np.mean([spikes(A, share, fresh) for _ in range(trials)], axis=0)
-        for fresh in (False, True)
-    )
-    lines.append((f"spikes, {share}", kept[1], published, kept[0], cold))
-    lines.append(("  with fresh noise", fresh[1], published, fresh[0], cold))
+trials, frames = (2, 4) if args.quick else (60, 200)
+
+
+def report(name, steps, published):
+    error = np.std(steps) / np.sqrt(len(steps))
+    tqdm.write(f"{name:36}{np.mean(steps):6.1f} ± {error:.1f} (published {published})")
+
+
+table = [(0.5, 11.8, 42), (0.1, 12.9, 155), (0.05, 14.6, 162), (0.01, 23.7, 235)]
+for share, published, published_cold in tqdm(table):
+    counts = [spike_steps(small or 1024, share) for _ in range(trials)]
+    cold, kept, fresh = np.transpose(counts)
+    report(f"spikes, {share}: update", kept, published)
+    report("  with fresh noise", fresh, published)
+    report("  from zero", cold, published_cold)
 
 figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
 signals = [
@@ -73,22 +82,25 @@ signals = [
     ("piecewise cubic", piecewise_cubic(small or 2048, frames), "db4", 0.01, 13.8, 150),
     (
         "image slices",
-        image_slices(small or 256, 2 if args.quick else 256),
+        image_slices(small or 256, frames if args.quick else 256),
         "haar",
         0.005,
         44.7,
         77,
     ),
 ]
-for ax, (name, S, wavelet, share, published, cold) in zip(
+for ax, (name, S, wavelet, share, published, published_cold) in zip(
     axes.flat, tqdm(signals), strict=False
 ):
     bands = pywt.wavedec(S, wavelet, "periodization")
     X, A = np.hstack(bands), sensing(S.shape[1])
-    Y = X @ A.T + 0.01 * rng.normal(size=len(A))
-    solutions = jh.track(A, Y, share * np.abs(Y @ A).max(axis=1, keepdims=True))
-    steps = np.asarray(solutions.steps)
-    lines.append((f"{name}, {share}", steps[1:].mean(), published, steps[0], cold))
+    Y = X @ A.T
+    lam = share * np.abs(Y @ A).max(axis=1, keepdims=True)
+    solutions = jh.track(A, Y, lam)
+    steps, sampled = np.asarray(solutions.steps), range(0, len(Y), 10)
+    cold = [jh.lasso(A, Y[t], lam[t, 0], predictor=False).steps for t in sampled]
+    report(f"{name}, {share}: update", steps[1:], published)
+    report("  from zero", cold, published_cold)
 
     cuts = np.cumsum([band.shape[1] for band in bands[:-1]])
     last = np.split(np.array(solutions.x[-1]), cuts)
@@ -96,9 +108,6 @@ for ax, (name, S, wavelet, share, published, cold) in zip(
     ax.set_title(f"{name}: the last frame")
     axes[1, 1].semilogy(np.linspace(0, 1, steps.size), steps, label=name)
 
-print(f"{'mean steps':24}  update (published)    cold (published)")
-for line in lines:
-    print("{:24}{:8.1f} ({:9.1f}){:8.0f} ({:9.0f})".format(*line))
 axes[1, 1].set(xlabel="share of the sequence", ylabel="homotopy steps")
 axes[1, 1].legend()
 figure.savefig(args.out, dpi=90)
