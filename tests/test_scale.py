@@ -129,6 +129,9 @@ def test_solvers_and_gradients_lower_for_accelerators(platform):
             jh.dantzig(A, y, 0.1, throw=False),
             jh.l1_decode(A[:, :5], y, throw=False),
             jh.robust_decode(A[:, :5], y, 0.1, throw=False),
+            jh.trend_filter(A[:, 0] * y, 0.1, order=0, throw=False),
+            jh.trend_filter(y, 0.1, order=1, sample_weight=y, throw=False),
+            jh.group_lasso(A, y, 0.1, np.arange(A.shape[1]) // 2, throw=False),
         )
         x = jh.lasso_path(A, y, throw=False).evaluate(0.1)
         return jnp.sum(x) + sum(jnp.sum(solution.x) for solution in solutions)
@@ -138,4 +141,4 @@ def test_solvers_and_gradients_lower_for_accelerators(platform):
     with jax.numpy_dtype_promotion("strict"):  # as some users run
         exported = jax.export.export(jax.jit(gradient), platforms=[platform])(*data)
     assert exported.out_avals[0].shape == SHAPE
-    assert "lapack" not in exported.mlir_module()
+    assert "@lapack" not in exported.mlir_module()

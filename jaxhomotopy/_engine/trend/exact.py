@@ -82,7 +82,8 @@ def finish(
 
         # Knots that enter on round-off alone gain nothing, and might cycle.
         stalled, optimal = arrived & ~(objective < old.objective), optimal & ~pushed
-        stalls, certified = old.stalls + stalled, old.result.status == Status.success
+        stalls = old.stalls + stalled.astype(jnp.int32)
+        certified = old.result.status == Status.success
         ended = (arrived & ~jnp.any(enters)) | (stalled & optimal)
         ended |= (stalls > STALLED_ROUNDS) | ~jnp.isfinite(objective)
         failure = Status.where(ended, Status.trend_failed, Status.max_steps_reached)
@@ -94,7 +95,7 @@ def finish(
             result._replace(steps=result.steps + 1),
             jnp.where(arrived, objective, old.objective),
             stalls,
-            jnp.where(ended, 0, old.spare - certified),
+            jnp.where(ended, 0, old.spare - certified.astype(jnp.int32)),
         )
 
     zeros, inf = jnp.zeros_like(z), jnp.full((), jnp.inf, z.dtype)
@@ -149,7 +150,8 @@ def _refined(
 
     def refine(old: _Refinement) -> _Refinement:
         x, z, _ = old.point
-        dx, dz, imbalance = system.solve(w * (y - x), cost, anchor * (old.passes == 0))
+        shift = jnp.where(old.passes == 0, anchor, 0)
+        dx, dz, imbalance = system.solve(w * (y - x), cost, shift)
         return _Refinement(Point(x + dx, z + dz, cost + imbalance), dx, old.passes + 1)
 
     zeros = jnp.zeros_like(y)

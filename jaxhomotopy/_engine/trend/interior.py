@@ -121,7 +121,8 @@ def guess(problem: Trend, max_steps: int, tol: Tolerances) -> tuple[Signal, Arra
     )
     most = min(max_steps, INTERIOR_STEPS)
     end = while_loop(lambda s: s.due & (s.steps < most), iterate, start)
-    return finite(end.signs * jnp.maximum(*(s.part for s in end.sides))), end.steps
+    size = jnp.maximum(*(side.part for side in end.sides))
+    return finite(end.signs.astype(size.dtype) * size), end.steps
 
 
 def _ties_broken(problem: Trend, tol: Tolerances) -> Signal:

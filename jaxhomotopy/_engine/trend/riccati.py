@@ -79,7 +79,7 @@ class System(NamedTuple):
         else:
             pivot, gain = as_one_kernel(_factor, inputs, w.size)
         q = jnp.zeros_like(w) if q is None else q
-        held = jnp.where(free, pivot == 0, 1 / (1 + q * pivot))
+        held = jnp.where(free, (pivot == 0).astype(w.dtype), 1 / (1 + q * pivot))
         inverse = jnp.where(free, divide(1, pivot), q * held)
         return cls(spacing, pivot, gain, inverse, held)
 

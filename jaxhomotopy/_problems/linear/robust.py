@@ -154,7 +154,9 @@ class _Huber(NamedTuple):
         """The problem in which some columns of `Q` count as outside the range of `A`."""
         values = divide(1, jnp.linalg.norm(self.T, axis=0))
         Q, T = (jnp.where(directions[None, :], 0, v) for v in (self.Q, self.T))
-        return self._replace(Q=Q, T=T, ignored=jnp.max(values * directions))
+        return self._replace(
+            Q=Q, T=T, ignored=jnp.max(jnp.where(directions, values, 0))
+        )
 
 
 class _Errors(NamedTuple):
