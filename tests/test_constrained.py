@@ -200,6 +200,7 @@ def test_lam_is_lam_max_where_no_penalised_column_is_needed(rng):
     assert fit.lam == pytest.approx(largest, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver, bound", [(jh.basis_pursuit, 0.15), (jh.constrained_lasso, 4.5)]
 )

@@ -148,6 +148,7 @@ def test_float32_work_is_optimal_or_says_so():
     assert solved >= 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RAW)
 def test_raw_tables(kind, dtype):
     for ones in (False, True):

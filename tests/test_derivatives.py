@@ -83,6 +83,7 @@ def test_first_and_second_derivatives_equal_the_closed_form():
     assert_trees_close(run(ours), run(closed_form(x)))
 
 
+@pytest.mark.slow
 def test_jacobians_and_hessian_vanish_off_the_support():
     def ours(y, lam=LAM):
         return jh.lasso(A, y, lam).x

@@ -114,6 +114,7 @@ def test_bad_arguments():
         jh.lasso(A, y, 1, equality=([1, 1], [0, 0]))
 
 
+@pytest.mark.slow
 def test_unmixing_in_a_batch(rng):
     members = 1 + np.cumsum(rng.normal(size=(M, 6)), axis=0) / 10
     Y = rng.dirichlet(np.full(6, 0.2), 64) @ members.T + 0.02 * rng.normal(size=(64, M))

@@ -168,6 +168,7 @@ def test_gradients_of_groups(rng):
     assert_slopes(loss, (A, y, lam, 0.1, weights), rng)
 
 
+@pytest.mark.slow
 def test_complex_tasks_and_their_gradients(rng, tmp_path):
     A, Y, probe = (
         normal(rng, M, N) + 1j,

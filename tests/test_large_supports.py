@@ -22,6 +22,7 @@ def sampled_dct(rows, side, dtype):
     return lx.FunctionLinearOperator(measure, jax.ShapeDtypeStruct((side**2,), dtype))
 
 
+@pytest.mark.slow
 def test_a_float32_operator_with_thousands_of_nonzeros(rng):
     side, lam = 128, 0.01
     rows = np.flatnonzero(rng.random(side**2) < 0.5)

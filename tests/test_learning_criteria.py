@@ -131,6 +131,7 @@ def test_float32_raw_tables_with_every_option(kind):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [

@@ -51,6 +51,7 @@ def test_degenerate_problems_need_no_homotopy(kind):
     assert np.mean(np.array(steps) == 1) >= 0.9
 
 
+@pytest.mark.slow
 @needs_library
 @pytest.mark.parametrize(
     ("n", "axis"), [(N, None), (160, None), (N, 0)], ids=["gram", "columns", "own"]
@@ -76,6 +77,7 @@ def test_batches_with_every_option(rng, n, axis):
         assert shortfall(As[i], Y[i], lams[i], x, b, lower=lower[i], **options) < 1e-10
 
 
+@pytest.mark.slow
 @needs_library
 def test_a_sparse_matrix_with_every_option(rng):
     A, y = gaussian(rng)
@@ -89,6 +91,7 @@ def test_a_sparse_matrix_with_every_option(rng):
     assert shortfall(A, y, lam, found.x, found.intercept, **options) < 1e-10
 
 
+@pytest.mark.slow
 @needs_library
 @pytest.mark.parametrize("l1_ratio", [1, 0.5])
 def test_a_sparse_sweep_needs_no_homotopy(rng, monkeypatch, l1_ratio):
@@ -185,6 +188,7 @@ def test_exports_and_accelerators_do_without_it(rng):
     assert violation(A, Y[0], 0.3, exported.call(Y)[0]) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variable", "library", "reason"),
     [

@@ -95,6 +95,7 @@ def test_a_failed_signal_adds_nothing_to_the_gradient(rng):
     assert_same(gradients[1:], [gradients[0]] * 2)
 
 
+@pytest.mark.slow
 def test_the_unsupervised_loss_follows_the_envelope_theorem(rng):
     coder, y = SparseCoder(M, N, 0.2, key=KEY, throw=False), np.float64(signals(rng)[1])
     y[0] = np.nan

@@ -183,6 +183,7 @@ def test_the_rule_is_saved_with_the_stream(tmp_path):
     assert loaded == jax.tree.structure(stream) != jax.tree.structure(new_stream())
 
 
+@pytest.mark.slow
 def test_dynamics_with_no_first_frame_live_and_recorded():
     Phi, Y, basis, F, _ = drifting()
     expected = reference(Phi, Y, basis.atoms, F)
@@ -220,6 +221,7 @@ def test_stream_gives_the_same_blocks_after_its_delay():
     assert jax.tree.map(jnp.shape, stream) == jax.tree.map(jnp.shape, empty)
 
 
+@pytest.mark.slow
 def test_recording_shorter_than_the_window():
     _, Phi, Y = recording()
     expected = reference(Phi, Y[:1], LOT.atoms)
@@ -260,6 +262,7 @@ def test_silence(dtype, noise):
     assert ser(x[18:-1], result.x[18:-1]) > 15
 
 
+@pytest.mark.slow
 def test_nan_is_reported_and_the_stream_recovers(dtype):
     x, Phi, Y = (v.astype(dtype) for v in recording())
     Y[6], Phi[9, 2, 3] = np.nan, np.inf

@@ -176,6 +176,7 @@ def difference(function, problem, change, step=1e-6):
     return jax.tree.map(lambda a, b: (a - b) / (2 * step), *ends)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [2, pytest.param(0, marks=pytest.mark.slow)])
 def test_gradients_beside_a_bad_lane(order, rng):
     problem = smooth_case(rng, order)

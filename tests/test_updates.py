@@ -53,6 +53,7 @@ def test_each_frame_is_optimal(kind, dtype):
             assert violation(A, frame, lam, x) <= HARD[dtype]
 
 
+@pytest.mark.slow
 def test_a_support_that_outgrows_its_stage_is_not_solved_twice(rng):
     A, y = gaussian(rng, 70, 80)
     Y, lam = np.stack([y, y + rng.normal(size=70)]), 0.1 * largest_lam(A, y)
@@ -141,6 +142,7 @@ def test_derivatives_equal_finite_differences(rng):
         )
 
 
+@pytest.mark.slow
 def test_leave_one_out_over_a_grid_with_a_bad_value():
     lams = np.array([LAM, -1.0, LAM / 10])
     grid = jax.vmap(lambda lam: jh.leave_one_out(A, y, lam, throw=False))(lams)

@@ -159,6 +159,7 @@ def test_a_sliding_window_does_not_drift(rng, dtype, window):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e5, 1e6, 1e8])
 def test_a_state_that_cannot_certify_says_so(rng, size):
     B, w = stream(rng, 80, np.float32)

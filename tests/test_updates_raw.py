@@ -150,6 +150,7 @@ def test_track_and_reweighting_gradients_in_float32(rng):
 memories = pytest.mark.parametrize("buffer", [None, ROWS], ids=["gram", "buffer"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RAW)
 @pytest.mark.parametrize(
     ("dtype", "buffer"),
@@ -175,6 +176,7 @@ def test_a_window_with_every_option_on_raw_data(kind, dtype, buffer):
     assert_optimal(state.solution, A, y, lam, sample_weight=weights, **options)
 
 
+@pytest.mark.slow
 def test_a_gram_memory_with_a_column_of_ones_is_right_or_points_to_a_buffer():
     right = 0
     for kind in RAW:
