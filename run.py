@@ -1,6 +1,7 @@
 """Set up `.venv` with all that a task needs, and run it. Needs only Python 3.11+.
 
 python run.py quickstart    recover a photograph, and learn weights through the solver
+python run.py setup         install what the next six tasks need, in one go
 python run.py test          run the tests; further arguments go to pytest
 python run.py test-large    run large cases, with the settings that users have
 python run.py lint          run ruff and pyright
@@ -25,6 +26,7 @@ PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 # Each task's extras, and its commands as arguments to Python.
 TASKS = {
     "quickstart": ("plot,wavelets", [["examples/quickstart.py"]]),
+    "setup": ("test,lint,native,docs,examples", []),
     "test": ("test", [["-m", "pytest", "-n", "2", "--dist", "loadfile"]]),
     "test-large": ("test", [["-m", "pytest", "--noconftest", "tests/as_released.py"]]),
     "lint": (
@@ -52,13 +54,14 @@ def install(extras: str) -> None:
     """Install the package with `extras`, unless that has been done."""
     # An install compiles the native predictor, so a change to that calls for another.
     sources = [ROOT / "pyproject.toml", *sorted(ROOT.glob("native/*.*"))]
-    wanted = b"".join(path.read_bytes() for path in sources) + extras.encode()
-    stamp = VENV / f"installed-{hashlib.sha256(wanted).hexdigest()[:16]}"
-    if not stamp.exists():
+    digest = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()[:16]
+    stamps = [VENV / f"installed-{extra}-{digest}" for extra in extras.split(",")]
+    if not all(stamp.exists() for stamp in stamps):
         print(f"Installing jaxhomotopy[{extras}] into {VENV}", flush=True)
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
         python("-m", "pip", "install", "--quiet", "--editable", f".[{extras}]")
-        stamp.touch()
+        for stamp in stamps:
+            stamp.touch()
 
 
 def install_adelie() -> None:
