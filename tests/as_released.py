@@ -47,7 +47,7 @@ def test_the_settings_are_the_defaults():
 def test_every_stage(predictor):
     A, y = single(rng.normal(size=(1100, 1400)), rng.normal(size=1100))
     stages, sizes = limits(A.shape, np.float64).stages, []
-    for share in (0.6, 0.3, 0.1):
+    for share in (0.6, 0.22, 0.08):
         lam = share * largest_lam(A, y)
         x = jh.lasso(A, y, lam, predictor=predictor).x
         assert_exact(A, y, lam, x)
