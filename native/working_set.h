@@ -29,7 +29,6 @@ class WorkingSet {
     y_ = y;
     all_ = columns;
     for (auto* v : {&weights_, &lower_, &upper_, &ridge_, &units_}) v->clear();
-    reweighed_ = false;
     steps_ = steps_when_pruned_ = limits.steps;
     largest_ =
         std::max<Index>(LARGEST_WORKING_SET, limits.capacity + limits.capacity / 2);
@@ -41,6 +40,7 @@ class WorkingSet {
       exclude(j);
       if (columns.origin(j) != 0) chosen_.push_back(j);
     }
+    unsettled_ = !chosen_.empty();
     solver_.reset(scale, limits);
     admit();
     update_residual();
@@ -60,7 +60,7 @@ class WorkingSet {
       include(j);
     }
     steps_when_pruned_ = -1;
-    reweighed_ = true;
+    unsettled_ = true;
     if (!solver_.reweigh(new_ridge, steps_)) return false;
     update_residual();
     return true;
@@ -84,8 +84,8 @@ class WorkingSet {
     gathered_.clear();
     for (Index j : members()) gathered_.push_back(correlation[j]);
     solver_.set_residual(gathered_.data());
-    const bool last = chosen_.empty() && !reweighed_;
-    reweighed_ = false;
+    const bool last = chosen_.empty() && !unsettled_;
+    unsettled_ = false;
     if (last) return solver_.polish(gathered_.data()) ? kSolved : kGivenUp;
     if (!solver_.solve()) return kGivenUp;
     update_residual();
@@ -172,7 +172,7 @@ class WorkingSet {
   const double* y_ = nullptr;
   Columns all_ = {};
   Index largest_ = 0, steps_ = 0, steps_when_pruned_ = 0;
-  bool reweighed_ = false;  // so that the members too may violate their conditions
+  bool unsettled_ = false;  // whether the members too may violate their conditions
   std::vector<double> residual_, below_, above_, scores_;
   std::vector<Index> chosen_;
 
