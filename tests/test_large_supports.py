@@ -4,6 +4,7 @@ import jax
 import lineax as lx
 import numpy as np
 import pytest
+import pywt.data
 import scipy.fft
 import scipy.sparse
 import scipy.sparse.linalg
@@ -134,3 +135,19 @@ def test_a_derivative_that_does_not_converge_is_reported(
 
     with pytest.raises((RuntimeError, ValueError), match="for its derivative"):
         jax.block_until_ready(jax.jit(jax.grad(loss))(y))
+
+
+@pytest.mark.slow
+def test_a_complex_image_with_a_nonzero_for_each_measurement():
+    rng, lines = np.random.default_rng(0), [0, 1, 2, 3, 11, 13, 20, 21, 29, 30, 31]
+    F = jh.operators.Fourier(np.tile(np.isin(np.arange(32), lines), (32, 1)))
+    W = jh.operators.Wavelet((32, 32), "db4", 2)
+    image = pywt.data.aero().reshape(32, 16, 32, 16).mean((1, 3)) / 220
+    y = F.mv(image + rng.normal(size=(32, 32, 2)) @ [0.03, 0.03j])
+    lam = np.where(W.bands == 0, 0, 0.02)
+    solution = jh.lasso(F @ W.T, y, lam)
+    A, x = np.asarray((F @ W.T).as_matrix()), np.asarray(solution.x)
+    correlation, on = A.conj().T @ (y - A @ x), x != 0
+    np.testing.assert_allclose(correlation[on], lam[on] * np.sign(x[on]), atol=1e-10)
+    assert (abs(correlation) <= lam + 1e-10).all()
+    assert on.sum() > 0.9 * 32 * len(lines) and solution.steps < 150

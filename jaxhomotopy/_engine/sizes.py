@@ -144,9 +144,11 @@ ROUND_GAIN = 30
 FIRST_RATE, RATE_GROWTH, RATE_LEAP = 1e4, 5.0, 200.0
 # A damped problem that takes more Newton steps than this is given more damping.
 INNER_STEPS = 12
-# A Newton step cuts the residual of its linear system by this factor, or by the second
-# where products with the free columns cost far less than the step's passes over all.
-FORCING, FORCING_ON_COLUMNS = 0.03, 1e-4
+# A Newton step cuts the residual of its linear system by this factor.
+FORCING = 1e-4
+# An operator's products are dear, so its first steps are looser. A problem that they do not
+# finish is badly conditioned, and there a loose step sends the wrong groups in and out.
+LOOSE_FORCING, LOOSE_STEPS = 0.03, 12
 # It takes at most this many products. A derivative has no later step to correct it.
 NEWTON_PRODUCTS, DERIVATIVE_PRODUCTS = 500, 10_000
 # Most problems take under ten Newton steps, and coherent ones at a small `lam` a hundred.

@@ -32,8 +32,9 @@ from ..quadratic import Point
 from ..sizes import (
     FIRST_RATE,
     FORCING,
-    FORCING_ON_COLUMNS,
     INNER_STEPS,
+    LOOSE_FORCING,
+    LOOSE_STEPS,
     NEWTON_PRODUCTS,
     RATE_GROWTH,
     RATE_LEAP,
@@ -158,7 +159,8 @@ def _stepped(problem: Problem, groups: Groups, state: _State) -> _State:
     base = when(jnp.any(base.x != x), lambda base: problem.at(base.x), base)
     imbalance = base.correlation - slopes - hessian.turn(base.x - x)
     imbalance -= (base.x - state.centre) / rate
-    forcing = FORCING_ON_COLUMNS if design.has_columns else FORCING
+    strict = design.has_columns | (state.steps >= LOOSE_STEPS)
+    forcing = jnp.where(strict, FORCING, LOOSE_FORCING).astype(x.dtype)
     step, image = finite(solve(hessian, imbalance, forcing, NEWTON_PRODUCTS)[:2])
     ahead = problem.at(base.x + step, base.residual - image)
     estimate = jnp.where(
