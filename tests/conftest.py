@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -20,6 +21,16 @@ def spare_the_collector():
     """JAX's caches hold millions of objects, which Python would scan again and again."""
     yield
     gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def spare_the_memory_maps():
+    """Each compiled kernel takes several, and by default Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        gc.unfreeze()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["f64", "f32"])
