@@ -72,6 +72,8 @@ def test_narrow_floats_are_solved_in_float32(narrow):
         ({"capacity": 2.5}, TypeError, "`capacity`.*Python integer"),
         ({"max_steps": -1}, ValueError, "`max_steps` must be at least 0"),
         ({"positive": LAM > 0}, TypeError, "`positive` must be True or False"),
+        ({"intercept": 3.0}, TypeError, "Subtract a known intercept"),
+        ({"intercept": "False"}, TypeError, "must be True or False"),
     ],
 )
 def test_faults_of_shape_and_type_raise_at_once(change, error, message):

@@ -283,4 +283,9 @@ def as_flag(name: str, value: Any) -> bool:
             f"`{name}` must be True or False. Under `jax.jit`, list it in "
             "`static_argnames`."
         )
+    if name == "intercept" and value not in (None, False, True):
+        raise TypeError(
+            f"`intercept` says whether to fit one, so it must be True or False, and not "
+            f"{value!r}. Subtract a known intercept from `y`."
+        )
     return bool(value)
