@@ -24,7 +24,7 @@ def sensing(n):
 
 
 def spike_steps(n, share):
-    """The steps from zero, then to a changed signal with the same and with new noise."""
+    """Steps from zero and to a changed signal, the fewest possible, and the new spikes."""
     A, k = sensing(n), n // 10
     places, (x, change) = rng.permutation(n), np.zeros((2, n))
     x[places[:k]] = rng.choice([-1, 1], k)
@@ -36,7 +36,11 @@ def spike_steps(n, share):
     # The third frame goes back, so that both updates start from the same solution.
     Y = np.array([y, moved + noise, y, moved + fresh])
     lam = np.full((4, 1), share * np.abs(y @ A).max())
-    return np.asarray(jh.track(A, Y, lam).steps)[[0, 1, 3]]
+    solutions = jh.track(A, Y, lam)
+    cold, kept, _, renewed = np.asarray(solutions.steps)
+    # Each entry or exit takes a step, and one more arrives.
+    fewest = np.abs(np.diff(np.sign(solutions.x[:2]), axis=0)).sum() + 1
+    return cold, kept, renewed, fewest, new
 
 
 def blocks(n, frames):
@@ -60,7 +64,7 @@ def image_slices(n, frames):
 
 
 small = 64 if args.quick else None
-trials, frames = (2, 4) if args.quick else (60, 200)
+trials, frames = (2, 4) if args.quick else (500, 200)
 
 
 def report(name, steps, published):
@@ -71,8 +75,10 @@ def report(name, steps, published):
 table = [(0.5, 11.8, 42), (0.1, 12.9, 155), (0.05, 14.6, 162), (0.01, 23.7, 235)]
 for share, published, published_cold in tqdm(table):
     counts = [spike_steps(small or 1024, share) for _ in range(trials)]
-    cold, kept, fresh = np.transpose(counts)
+    cold, kept, fresh, fewest, new = np.transpose(counts)
     report(f"spikes, {share}: update", kept, published)
+    report("  the fewest possible", fewest, published)
+    report("  with at most 4 new spikes", kept[new <= 4], published)
     report("  with fresh noise", fresh, published)
     report("  from zero", cold, published_cold)
 
