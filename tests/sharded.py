@@ -80,3 +80,41 @@ mapped = jax.shard_map(
     per_shard, mesh=automatic, in_specs=(whole, split), out_specs=split
 )
 assert jax.eval_shape(mapped, A, Y).shape == Y.shape
+
+
+def sequences(y):
+    """These scan, concatenate and index what the lanes share, which explicit axes resist."""
+    states = (jh.OnlineLasso(A, y, 1.0, buffer=size) for size in (None, M + 1))
+    options = {"window": 2, "noise": 0.1}
+    return [
+        *(state.add(A[0], y[1]).remove(A[0], y[0]).solution for state in states),
+        jh.track(A, jnp.stack([y, 2 * y]), 1.0),
+        jh.reweighted_lasso(A, y, 1.0),
+        jh.streaming.recover(A, jnp.stack([y, y]), jh.bases.lot(N), **options),
+    ]
+
+
+with jax.set_mesh(explicit):
+    results = jax.jit(jax.vmap(sequences))(jax.device_put(Y[:4], split))
+for result in results:
+    assert np.all(result.success) and len(result.x.addressable_data(0)) == 1
+gram, buffered, frames = (np.asarray(result.x)[3] for result in results[:3])
+for x in (gram, buffered):
+    assert violation(A, np.r_[Y[3, 1], Y[3, 1:]], 1.0, x) < 1e-5
+assert violation(A, 2 * Y[3], 1.0, frames[1]) < 1e-5
+
+
+def slopes(path):
+    loss = jax.vmap(lambda y: path(A, y).evaluate(1.0).sum())
+    return jax.jit(jax.grad(lambda Y: loss(Y).sum()))
+
+
+# The lasso and its path take the mesh from their input. The others need it set.
+sharded = jax.device_put(Y, NamedSharding(explicit, split))
+X = jax.jit(solve)(A, sharded)
+assert (
+    len(X.addressable_data(0)) == 8 and violation(A, Y[9], 3.0, np.asarray(X)[9]) < 1e-5
+)
+assert slopes(jh.lasso_path).trace(sharded).out_info.shape == Y.shape
+with jax.set_mesh(explicit):
+    assert slopes(jh.dantzig_path).trace(sharded).out_info.shape == Y.shape

@@ -147,9 +147,10 @@ class Problem(eqx.Module):
         """The status that the values of the inputs deserve."""
         quadratic = self.quadratic
         longest, lightest = reduce(maxima=[self.norms], minima=[self.weights])
-        fault = Status.success if quadratic.fault is None else quadratic.fault
+        # Equinox compares constant statuses at once, which fails under an abstract mesh.
+        fault = quadratic.fault
         return first_failure(
-            (fault == Status.success, fault),
+            *([] if fault is None else [(fault == Status.success, fault)]),
             (jnp.isfinite(longest), Status.nonfinite_matrix),
             (jnp.isfinite(quadratic.scale), Status.nonfinite_measurements),
             (lightest >= 0, Status.invalid_lam),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .control import partitionable
+from .control import partitionable, varying
 
 T = TypeVar("T")
 
@@ -121,6 +121,11 @@ def count(mask: Bool[Array, " n"]) -> Int[Array, ""]:
 def gather(v: Float[Array, " n"], index: Int[Array, " k"]) -> Float[Array, " k"]:
     """`v[index]`, where the index `n` marks an empty slot and reads zero."""
     return jnp.where(index < v.size, entry(v, index), jnp.zeros((), v.dtype))
+
+
+def stack(arrays: list[Array]) -> Array:
+    """`jnp.stack`, which in JAX 0.10 cannot join a sharded batch with a shared array."""
+    return jnp.concatenate([v[None] for v in varying(arrays)])
 
 
 def entry(v: Array, index: Int[Array, "..."]) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh
@@ -20,17 +21,46 @@ T = TypeVar("T")
 def varying(tree: T, *others: Any) -> T:
     """`tree`, typed to vary over each mesh axis that any leaf here varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
+        return _on_mesh(tree, mesh_of((tree, others)))
     axes = frozenset().union(*map(_axes, jax.tree.leaves((tree, others))))
     return jax.tree.map(
         lambda v: lax.pcast(v, tuple(axes - _axes(v)), to="varying"), tree
     )
 
 
+def _on_mesh(tree: T, mesh: AbstractMesh) -> T:
+    """`tree`, with an explicit `mesh` in the type of each leaf that has none.
+
+    JAX's `vmap` cannot add a sharded axis to such a leaf in a loop or a concatenation.
+    """
+    if not mesh.explicit_axes:
+        return tree
+
+    def placed(leaf: Any) -> Any:
+        bare = jax.typeof(leaf).sharding.mesh.empty
+        return jax.sharding.reshard(leaf, jax.P()) if bare else leaf
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.tree.map(placed, tree)
+
+
 def mesh_of(tree: Any) -> AbstractMesh:
     """The mesh in the type of any leaf, or else the current one, which may be empty."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
+
+
+def laid_out_by_xla(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, with the axes of an explicit mesh made automatic inside.
+
+    On explicit axes JAX refuses to index a shared array by a sharded batch of indices.
+    """
+    mesh = mesh_of(args)
+    if not mesh.explicit_axes:
+        return function(*args)
+    automatic: Any = jax.sharding.auto_axes(function, out_sharding=jax.P())
+    with jax.sharding.use_abstract_mesh(mesh):
+        return automatic(*args)
 
 
 def partitionable() -> bool:
@@ -49,8 +79,10 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], start: T) 
 
 def repeat(times: Any, body: Callable[[Any, T], T], start: T) -> T:
     """`lax.fori_loop` from zero. `times` or some leaf of `start` must depend on the data."""
+    traced = isinstance(times, jax.core.Tracer)
+    zero = varying(jnp.zeros_like(times), times, start) if traced else 0
     return lax.fori_loop(
-        0, times, lambda i, s: varying(body(i, s), s), varying(start, times)
+        zero, times, lambda i, s: varying(body(i, s), s), varying(start, times)
     )
 
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from .arrays import divide
-from .control import varying
+from .control import mesh_of, varying
 from .seal import kept
 
 T = TypeVar("T")
@@ -45,7 +45,8 @@ def _identity(value: T, data: Any, *, tangent: Callable) -> T:
 def _identity_jvp(primals: Any, tangents: Any, *, tangent: Callable) -> Any:
     value, data = primals
     value = _protected(value, data, tangent)
-    return value, tangent(value, data, tangents[1])
+    with jax.sharding.use_abstract_mesh(mesh_of(primals)):  # as in `batchable`
+        return value, tangent(value, data, tangents[1])
 
 
 def slope(function: Callable[[D], T], data: D, change: D) -> T:

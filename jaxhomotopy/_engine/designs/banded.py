@@ -36,7 +36,7 @@ class Banded(Design):
 
     def correlate(self, residual: Array) -> Array:
         blocks = residual.reshape(self.bands.shape[0], -1, 1)
-        return self._by_column(dot(self.bands, blocks))
+        return self._by_column(dot(self.bands, blocks)[..., 0])
 
     def atom(self, column: Int[Array, ""]) -> Array:
         P, width, _ = self.bands.shape

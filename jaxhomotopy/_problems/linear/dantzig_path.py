@@ -34,6 +34,7 @@ from ..._jax.arrays import (
     reduce,
     scatter,
     scatter_add,
+    stack,
 )
 from ..._jax.batching import batchable
 from ..._jax.compile import jit
@@ -375,7 +376,7 @@ def _line(family: _Family, row: Row) -> Line:
         return scatter_add(lu.solve(block, gather(rhs, rows)), columns, n)
 
     step, slope = jax.vmap(solve)(
-        jnp.stack([program.residual(x) - lam * bounds, -unit * bounds])
+        stack([program.residual(x) - lam * bounds, -unit * bounds])
     )
     x += step
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, DTypeLike, Float, Int, UInt
 
-from ..._jax.arrays import divide, dot, entry, finite, positions
+from ..._jax.arrays import divide, dot, entry, finite, positions, stack
 from ..._jax.rows import with_row_tangents
 
 
@@ -57,7 +57,7 @@ class Knot(NamedTuple):
     def rounded(self, dtype: DTypeLike) -> "Knot":
         """The row in the data's dtype."""
         info, knot = jnp.finfo(dtype), finite(self)
-        exact = jnp.stack([knot.line.lam, knot.residual])
+        exact = stack([knot.line.lam, knot.residual])
         remainders = exact - lax.reduce_precision(exact, info.nexp, info.nmant)
         return jax.tree.map(
             lambda v: v.astype(dtype) if jnp.issubdtype(v.dtype, jnp.floating) else v,
@@ -76,7 +76,7 @@ def misfit(
     """`Line.misfit`, from the residual at the knot and its slope in `t`."""
     residual, slope = residual * divide(1, scale), slope * divide(1, scale)
     pairs = (residual, residual), (2 * residual, slope), (slope, slope)
-    return jnp.stack([dot(weigh(a), b) for a, b in pairs])
+    return stack([dot(weigh(a), b) for a, b in pairs])
 
 
 def held_values(held: Array, lower: Array, upper: Array) -> Float[Array, " n"]:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from ..._engine.derivative import hessian_product, saddle_solver, solve_on_support
 from ..._engine.problem import Problem
 from ..._engine.quadratic import Point
-from ..._jax.arrays import divide, dot, entry, gather, scatter
+from ..._jax.arrays import divide, dot, entry, gather, scatter, stack
 from .knots import Line, Row, held_values, misfit
 
 
@@ -18,7 +18,7 @@ def line_through(
     """The segment through `point` at `lam`, whose `slope` is its change for a unit of `t`."""
     quadratic, intercept = problem.quadratic, problem.quadratic.intercept(point.x)
     if intercept is not None and quadratic.means is not None:
-        intercept = jnp.stack([intercept, -dot(quadratic.means.columns, slope.x)])
+        intercept = stack([intercept, -dot(quadratic.means.columns, slope.x)])
     scale = lax.stop_gradient(problem.scale)
     residual, rate = (problem.holding(p.residual, 0) for p in (point, slope))
     squares = misfit(residual, rate, scale, problem.design.weigh)
@@ -63,9 +63,7 @@ def segment(blocks: tuple[int, ...], data: tuple[Problem, Array], row: Row) -> L
         return solve_on_support(*lax.stop_gradient((design, l2)), free, rhs, blocks)
 
     slopes = penalty.slopes(signs)
-    rhs = jnp.stack(
-        [restricted(problem.at(x).correlation - lam * slopes), -unit * slopes]
-    )
+    rhs = stack([restricted(problem.at(x).correlation - lam * slopes), -unit * slopes])
     if problem.equality is None:
         step, rate = lax.custom_linear_solve(
             jax.vmap(product), rhs, lambda _, rhs: jax.vmap(solve)(rhs), symmetric=True
@@ -75,7 +73,7 @@ def segment(blocks: tuple[int, ...], data: tuple[Problem, Array], row: Row) -> L
     else:
         shortfall, raised = problem.equality.shortfall(x), problem.equality.raised
         (step, rate), forces = jax.vmap(saddle_solver(problem, free, blocks))(
-            rhs, jnp.stack([shortfall, 0 * shortfall])
+            rhs, stack([shortfall, 0 * shortfall])
         )
         x += step
         point = problem.at(x, raised(problem.quadratic.residual(x), forces[0]))

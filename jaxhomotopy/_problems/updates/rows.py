@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, DTypeLike, Float
 
+from ..._jax.control import varying
 from ..inputs import as_array, as_sample_weight, cast
 
 
@@ -40,5 +41,5 @@ def as_rows(b: Any, w: Any, sample_weight: Any, n: int, dtype: DTypeLike) -> Row
         raise ValueError("`sample_weight` is empty. Pass one weight for the row.")
     if w.size == 0:
         return Rows(jnp.zeros((1, n + 1), dtype), jnp.zeros(1, dtype))
-    values = jnp.hstack([cast(b, dtype).reshape(-1, n), cast(w, dtype).reshape(-1, 1)])
-    return Rows(values, weights)
+    parts = cast(b, dtype).reshape(-1, n), cast(w, dtype).reshape(-1, 1)
+    return Rows(jnp.hstack(varying(parts)), weights)
