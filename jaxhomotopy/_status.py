@@ -86,7 +86,9 @@ class Status(eqx.Enumeration):
     unknown_row = (
         "The state does not hold the row to remove: it is empty, has no such row, or "
         "its Gram matrix would become indefinite. The update was refused and the state "
-        "is as it was. Remove only rows that were added, with the same `b` and `w`."
+        "is as it was. Remove only rows that were added, with the same `b`, `w` and "
+        "`sample_weight`. With `forget`, a window of more than `max(16 * n, 1024)` rows "
+        "needs a `buffer`."
     )
     buffer_full = (
         "The buffer of rows is full, so the update was refused and the state is as it "
@@ -94,9 +96,10 @@ class Status(eqx.Enumeration):
     )
     precision_lost = (
         "The state's Gram matrix is too coarse to certify the solution: the columns are "
-        "nearly dependent, or rows far larger than the rest have been removed. Keep the "
-        "rows themselves with `buffer`. Or use float64 data and work, replace a constant "
-        "column by `intercept=True`, or build a new state from the current rows."
+        "nearly dependent, the fit is exact with no penalty, or rows far larger than the "
+        "rest have been removed. Keep the rows themselves with `buffer`. Or use float64 "
+        "data and work, replace a constant column by `intercept=True`, or build a new "
+        "state from the current rows."
     )
     invalid_sample_weight = (
         "`sample_weight` holds a negative value, NaN or inf. Pass finite weights that "

@@ -81,6 +81,25 @@ def test_blocks_repeats_and_lam_equal_a_cold_solve(buffer):
     assert state.count == M + 1
 
 
+def test_forgetting_never_takes_a_newer_copy_for_a_row_of_unknown_age():
+    rng = np.random.default_rng(0)
+    B, w = np.tile(A[:8], (140, 1)), np.tile(y[:8], 140)
+    B[-2], w[-2] = rng.normal(size=N), 5.0  # the one row that does not repeat
+    state = jh.OnlineLasso(B, w, LAM, forget=0.999, throw=False)
+    assert state.remove(B[0], w[0]).status == jh.Status.unknown_row
+    gains = np.delete(np.sqrt(0.999) ** np.arange(len(w))[::-1], -2)
+    rest = gains[:, None] * np.delete(B, -2, 0), gains * np.delete(w, -2)
+    assert_solves(state.remove(B[-2], w[-2]), *rest, 1e-10)
+
+
+def test_a_buffer_refuses_to_remove_a_row_with_another_weight():
+    state = empty(buffer=BUFFER).add(A[0], y[0], sample_weight=2.0)
+    for weight in (1.0, 3.0):
+        refused = state.remove(A[0], y[0], sample_weight=weight, throw=False)
+        assert refused.status == jh.Status.unknown_row and refused.count == 1
+    assert state.remove(A[0], y[0], sample_weight=2.0).count == 0
+
+
 @memories
 def test_forgetting_weighs_rows_by_age(buffer):
     state = jh.OnlineLasso(A, y, LAM / 4, forget=0.9, buffer=buffer)

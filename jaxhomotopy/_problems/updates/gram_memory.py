@@ -175,14 +175,15 @@ class GramMemory(eqx.Module):
         return memory, jnp.ones((), bool)
 
     def removed(
-        self, rows: Rows, live: Array, forget: Array
+        self, rows: Rows, live: Array, forget: Array, number: Array
     ) -> tuple["GramMemory", Float[Array, " q"], Bool[Array, ""]]:
         """Remove the `live` rows if all can be, and give the weights that they had.
 
         A row whose hash is known was added, so removing it is safe. Only for others is
         the Gram matrix factored, to see that it stays positive semi-definite.
+        `number` is how many rows are held, with a mark or without.
         """
-        size, values = self.marks.size, self._columns(rows)
+        size, values, hashes = self.marks.size, self._columns(rows), _hashes(rows)
         ages = ((self.clock - 1 - positions(size)) % size).astype(forget.dtype)
 
         def unmark(marks: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -191,8 +192,11 @@ class GramMemory(eqx.Module):
             youth, place = least(jnp.where(match, -ages, jnp.inf), positions(size))
             return jnp.where(match & (positions(size) == place), 0, marks), -youth
 
-        marks, age = lax.scan(unmark, self.marks, (_hashes(rows), live))
-        known = jnp.all((age >= 0) | ~live)
+        marks, age = lax.scan(unmark, self.marks, (hashes, live))
+        # A row that repeats may have an older copy, whose age has left the ring.
+        repeats = jnp.any(live[:, None] & (hashes[:, None] == marks[None, :]))
+        doubtful = (forget < 1) & repeats & (number > count(self.marks != 0))
+        known = jnp.all((age >= 0) | ~live) & ~doubtful
         given = jnp.where(live, rows.weights, 0)
         fixed = lax.stop_gradient((self, values, given, ~known & (forget == 1)))
         held = known | batchable(_stays_definite)(*fixed)

@@ -309,7 +309,7 @@ def _ingest(
     if remove:
         enough, failure = count(live) <= number, Status.unknown_row
         memory, weights, decay, done = memory.precision.run(
-            _removed, memory, rows, live & enough, forget
+            _removed, memory, rows, live & enough, forget, number
         )
         done &= enough
     else:
@@ -317,6 +317,7 @@ def _ingest(
             _added, memory, rows, live, forget
         )
         failure = Status.buffer_full
+    weights, decay, done = varying((weights, decay, done), rows)
     change = Change(
         rows.values[:, :-1], jnp.where(done, weights, 0), jnp.where(done, decay, 1)
     )
@@ -334,9 +335,12 @@ def _added(memory: Memory, rows: Rows, live: Array, forget: Array) -> tuple:
     return memory, weights, decay, done
 
 
-def _removed(memory: Memory, rows: Rows, live: Array, forget: Array) -> tuple:
-    """Like `_added`."""
-    memory, weights, done = memory.removed(rows, live, memory.precision.widen(forget))
+def _removed(
+    memory: Memory, rows: Rows, live: Array, forget: Array, number: Array
+) -> tuple:
+    """Like `_added`, for a memory that holds `number` rows."""
+    wide = memory.precision.widen(forget)
+    memory, weights, done = memory.removed(rows, live, wide, number)
     return memory, -weights, jnp.ones_like(forget), done
 
 

@@ -14,6 +14,7 @@ from ..._engine.problem import Problem
 from ..._engine.quadratic import Quadratic
 from ..._engine.tolerances import tolerances
 from ..._jax.arrays import count, divide, entry, least, pack, positions
+from ..._jax.control import laid_out_by_xla
 from ..._jax.precision import Precision
 from ..._jax.static import require_memory
 from .rows import Rows
@@ -58,6 +59,11 @@ class RowMemory(eqx.Module):
         self, rows: Rows, live: Array, weights: Array, decay: Array
     ) -> tuple["RowMemory", Bool[Array, ""]]:
         """Decay and add the `live` rows if there is room for all, and say whether."""
+        return laid_out_by_xla(RowMemory._added, self, rows, live, weights, decay)
+
+    def _added(
+        self, rows: Rows, live: Array, weights: Array, decay: Array
+    ) -> tuple["RowMemory", Bool[Array, ""]]:
         room = count(live) <= count(~self.held)
         place = entry(
             pack(~self.held, live.size), jnp.cumsum(live, dtype=jnp.int32) - 1
@@ -74,7 +80,7 @@ class RowMemory(eqx.Module):
         ), room
 
     def removed(
-        self, rows: Rows, live: Array, forget: Array
+        self, rows: Rows, live: Array, forget: Array, number: Array
     ) -> tuple["RowMemory", Float[Array, " q"], Bool[Array, ""]]:
         """Remove the `live` rows if all are held, and give the weights that they had.
 
@@ -95,7 +101,8 @@ class RowMemory(eqx.Module):
             age = jnp.maximum(jnp.round(divide(decay, jnp.log(forget))), 0)
             miss = jnp.abs(decay - age * jnp.log(forget))
             fits = (weights == 0) | (miss <= slack * (1 + age + jnp.abs(decay)))
-            same &= fits | ~jnp.any(same & fits)
+            # Any smaller weight can come from forgetting, if `forget` has been changed.
+            same &= fits | (~jnp.any(same & fits) & (forget < 1) & (weights <= given))
             weight, place = least(jnp.where(same, weights, jnp.inf), positions(y.size))
             return held & ~(same & (positions(y.size) == place)), weight
 
