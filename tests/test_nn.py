@@ -216,6 +216,7 @@ def test_stored_checkpoints_open():
         (lambda: LearnedWeights(jnp.abs, given="x"), "`given`"),
         (lambda: LearnedWeights(jnp.abs, rounds=2), "`rounds`"),
         (lambda: LearnedWeights(jnp.abs)(A, A[:, 0], estimate=A[0]), "`estimate`"),
+        (lambda: SparseCoder(M, N, key=KEY).decode(np.ones((5, N))), "`jax.vmap`"),
     ],
 )
 def test_refusals(call, message):

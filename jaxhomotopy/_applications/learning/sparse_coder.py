@@ -135,8 +135,17 @@ class SparseCoder(Layer):
         return raise_on_failure(solution, solution.status, self._options.throw)
 
     def decode(self, x: ArrayLike) -> Float[Array, " m"]:
-        """The signal that a code stands for."""
-        return dot(self.dictionary, as_array("x", x))
+        """The signal that a code stands for.
+
+        Decode a batch with `jax.vmap`. A matrix is read as one code in each column.
+        """
+        codes, n = as_array("x", x), self.atoms.shape[1]
+        if codes.shape[-2:][:1] != (n,):
+            raise ValueError(
+                f"`x` must be one code of shape ({n},), but its shape is {codes.shape}. "
+                "Decode a batch with `jax.vmap`."
+            )
+        return dot(self.dictionary, codes)
 
     def loss(
         self, y: ArrayLike, init: ArrayLike | Solution | None = None
