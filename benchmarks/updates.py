@@ -111,13 +111,15 @@ def tracking(every=16):
         lam = share * np.abs(Y @ A).max(axis=1, keepdims=True)
         ours = measure(partial(jh.track, A, Y, lam))
         X, seconds = np.asarray(ours.result.x), ours.seconds / frames
+        batch = measure(partial(jax.vmap(partial(jh.lasso, A)), Y, lam[:, 0]))
         A = np.asfortranarray(A)
         sampled = range(1, frames, every)
         assert all(violation(A, Y[t], lam[t, 0], X[t]) < ACCURATE for t in sampled)
         print(
             f"{name} at {len(A)}×{n}, lam {share}: {1e3 * seconds:.2f} ms and "
             f"{ours.result.steps[1:].mean():.1f} steps a frame, compiled in "
-            f"{ours.compile_seconds:.1f} s"
+            f"{ours.compile_seconds:.1f} s; as one batch, "
+            f"{1e3 * batch.seconds / frames:.2f} ms a frame"
         )
         systems = [(lam[t, 0], A, Y[t], X[t - 1]) for t in sampled]
         compare_refits(systems, seconds, precompute=A.T @ A)
