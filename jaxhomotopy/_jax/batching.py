@@ -55,6 +55,12 @@ class Lanes(NamedTuple):
         return self.varying[0].shape[0]
 
     @property
+    def layout(self) -> Any:
+        """The explicit mesh axes over which the lanes are split, or `None`."""
+        layouts = (jax.typeof(leaf).sharding.spec[0] for leaf in self.varying)
+        return next((layout for layout in layouts if layout is not None), None)
+
+    @property
     def first(self) -> tuple[Any, ...]:
         """The arguments of the first lane, for the sake of what all lanes share."""
         return self.replaced([leaf[0] for leaf in self.varying]).args
@@ -210,7 +216,7 @@ def batchable(
 
     @wrapped.def_vmap
     def rule(_: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        results = _by_shard(by_platform, Lanes(args, tuple(batched)))
+        results = by_shard(by_platform, Lanes(args, tuple(batched)))
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(results))
         if isinstance(size, int):
             require_memory(size, "the batch size", "capacity", "max_steps")
@@ -224,14 +230,13 @@ def batchable(
     return call
 
 
-def _by_shard(function: Callable[[Lanes], T], lanes: Lanes) -> T:
+def by_shard(function: Callable[[Lanes], T], lanes: Lanes) -> T:
     """Let each device solve its own lanes, if their type shows a mesh."""
     mesh = mesh_of(lanes.varying)
     if mesh.empty or mesh.manual_axes:
         return function(lanes)
     # Explicit axes say how the lanes are laid out. Automatic ones leave it to us.
-    layouts = (jax.typeof(leaf).sharding.spec[0] for leaf in lanes.varying)
-    axes = next((layout for layout in layouts if layout is not None), None)
+    axes = lanes.layout
     if (
         axes is None
         and lanes.size % math.prod(mesh.shape[a] for a in mesh.auto_axes) == 0

@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from .arrays import dot, positions
-from .batching import Lanes
+from .batching import Lanes, by_shard
 from .control import partitionable, repeat
 
 T = TypeVar("T")
@@ -38,8 +38,6 @@ def inline(
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        devices = jax.device_count() if partitionable() else 1
-
         def together(function: Callable[..., T]) -> Callable[..., T]:
             return lambda *args: Lanes(args, tuple(batched)).together(function)
 
@@ -53,17 +51,22 @@ def inline(
             return lanes.size if isinstance(lanes.size, int) else 1
 
         def on_cpu(*args: Any) -> T:
-            if portable and size == devices > 1:
+            if portable and partitionable() and size == jax.device_count():
                 return together(portable)(*args)
             return Lanes(args, tuple(batched)).in_chunks(at_once, _INLINE // cost)
+
+        def by_platform(lanes: Lanes) -> T:
+            return lax.platform_dependent(
+                *lanes.args, cpu=on_cpu, default=together(function)
+            )
 
         lanes = Lanes(args, tuple(batched))
         if lanes.shares(lambda matrix, *_: matrix) or cost * size_of(lanes) <= _INLINE:
             results = at_once(lanes)
-        else:
-            results = lax.platform_dependent(
-                *args, cpu=on_cpu, default=together(function)
-            )
+        elif lanes.layout is None:
+            results = by_platform(lanes)
+        else:  # an explicit axis cannot be cut into chunks
+            results = by_shard(by_platform, lanes)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
