@@ -104,17 +104,30 @@ for x in (gram, buffered):
 assert violation(A, 2 * Y[3], 1.0, frames[1]) < 1e-5
 
 
-def slopes(path):
-    loss = jax.vmap(lambda y: path(A, y).evaluate(1.0).sum())
-    return jax.jit(jax.grad(lambda Y: loss(Y).sum()))
+def slopes(function):
+    return jax.jit(jax.grad(lambda Y: jax.vmap(function)(Y).sum()))
 
 
-# The lasso and its path take the mesh from their input. The others need it set.
+def sweep(y):
+    """An inner batch, which is not split, must leave the mesh to the outer one."""
+    return jax.vmap(lambda lam: jh.lasso(A, y, lam).x)(jnp.array([2.0, 3.0]))
+
+
+# The lasso and its path take the mesh from their input.
 sharded = jax.device_put(Y, NamedSharding(explicit, split))
 X = jax.jit(solve)(A, sharded)
 assert (
     len(X.addressable_data(0)) == 8 and violation(A, Y[9], 3.0, np.asarray(X)[9]) < 1e-5
 )
-assert slopes(jh.lasso_path).trace(sharded).out_info.shape == Y.shape
+on_path = slopes(lambda y: jh.lasso_path(A, y).evaluate(1.0))
+assert on_path.lower(sharded).out_info.shape == Y.shape
 with jax.set_mesh(explicit):
-    assert slopes(jh.dantzig_path).trace(sharded).out_info.shape == Y.shape
+    for function in (
+        lambda y: jh.dantzig_path(A, y).evaluate(1.0),
+        lambda y: jh.criteria.KFold(A, y, folds=2)(1.0),
+    ):
+        assert slopes(function).trace(sharded).out_info.shape == Y.shape
+    gradient = np.asarray(slopes(sweep)(sharded))
+supports = [A[:, x != 0] for x in np.asarray(sweep(Y[9]))]
+expected = sum(np.linalg.pinv(columns).sum(0) for columns in supports)
+np.testing.assert_allclose(gradient[9], expected, atol=1e-5)

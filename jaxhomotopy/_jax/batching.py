@@ -242,13 +242,16 @@ def by_shard(function: Callable[[Lanes], T], lanes: Lanes) -> T:
         and lanes.size % math.prod(mesh.shape[a] for a in mesh.auto_axes) == 0
     ):
         axes = mesh.auto_axes or None
-    specs = jax.tree.map(lambda b: jax.P(axes) if b else jax.P(), lanes.batched)
+    batched = lanes.batched
+
+    def local(*args: Any) -> T:
+        return function(Lanes(args, batched))
+
+    if axes is None and mesh.explicit_axes:  # an outer `vmap` may yet be split on them
+        return batchable(local)(*lanes.args)
+    specs = jax.tree.map(lambda b: jax.P(axes) if b else jax.P(), batched)
     return jax.shard_map(
-        lambda *args: function(Lanes(args, lanes.batched)),
-        mesh=mesh,
-        in_specs=specs,
-        out_specs=jax.P(axes),
-        check_vma=False,
+        local, mesh=mesh, in_specs=specs, out_specs=jax.P(axes), check_vma=False
     )(*lanes.args)
 
 

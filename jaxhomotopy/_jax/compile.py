@@ -7,6 +7,8 @@ from typing import Any
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from .control import within_mesh_of
+
 # A solver is a few hundred small kernels. In JAX 0.10, XLA's older CPU code generator
 # compiles each in half the time, and they run as fast. Later releases have only one.
 _OPTIONS = (
@@ -27,7 +29,9 @@ def jit(function: Callable, **options: Any) -> Callable:
 
     @functools.wraps(function)
     def call(*args: Any, **keywords: Any) -> Any:
-        untraced = get_opaque_trace_state() == _UNTRACED
-        return (outermost if untraced else nested)(*args, **keywords)
+        if get_opaque_trace_state() == _UNTRACED:
+            return outermost(*args, **keywords)
+        with within_mesh_of((args, keywords)):
+            return nested(*args, **keywords)
 
     return call

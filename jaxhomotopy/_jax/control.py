@@ -6,6 +6,7 @@ So these wrappers give every leaf the axes of all the others.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -48,6 +49,17 @@ def mesh_of(tree: Any) -> AbstractMesh:
     """The mesh in the type of any leaf, or else the current one, which may be empty."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return next((m for m in meshes if not m.empty), jax.sharding.get_abstract_mesh())
+
+
+def within_mesh_of(tree: Any) -> AbstractContextManager:
+    """A context with the explicit mesh of the arrays in `tree`, if no mesh is set.
+
+    Values that start from constants then know the mesh, and `vmap` can shard them.
+    """
+    if not jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    mesh = mesh_of([v for v in jax.tree.leaves(tree) if isinstance(v, jax.Array)])
+    return jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else nullcontext()
 
 
 def laid_out_by_xla(function: Callable[..., T], *args: Any) -> T:
